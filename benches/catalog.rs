@@ -13,8 +13,8 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use measure::{
-    Cache, installed_command, median, median_times, process_memory_mib, time_command,
-    without_stderr,
+    PageCacheState, command_for_first_installed, median, median_seconds_per_command,
+    process_memory_mib, time_command, without_stderr,
 };
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -30,12 +30,12 @@ const ESTIMATE_SEED_COUNT: usize = 21;
 const CHANGED_DIR_SHARE: f64 = 0.01;
 
 fn main() {
-    let (flags, dirs) = measure::flags_and_dirs();
+    let (flags, dirs) = measure::parse_flags_and_dirs();
     let word = flags.iter().find_map(|flag| flag.strip_prefix("--word=")).unwrap_or("zswap");
     for dir in &dirs {
         println!("{dir}");
         if flags.iter().any(|flag| flag == "--sample") {
-            report_guided_sampling(dir);
+            report_catalog_guided_sampling_error(dir);
         } else {
             report_catalog_costs(dir, word);
         }
@@ -45,35 +45,38 @@ fn main() {
 fn report_catalog_costs(dir: &str, word: &str) {
     let scratch = TempTree::new(&[]);
     let plocate_database = scratch.path_of("plocate.db");
-    let gnu_du = || installed_command(&["du"], &["-xs", dir]);
+    let gnu_du = || command_for_first_installed(&["du"], &["-xs", dir]);
 
     // This first run fills the page cache, and shows whether there is time to repeat slow commands.
     let slow_rounds = if time_command(&mut gnu_du()) < SLOW_DU_SECONDS { 3 } else { 1 };
-    let gnu_du_seconds = median_time(gnu_du(), slow_rounds);
+    let gnu_du_seconds = median_seconds_without_warm_up(gnu_du(), slow_rounds);
     let updatedb_seconds = time_updatedb(dir, &plocate_database);
     let node = start_node_and_report_crawl(dir, &scratch, updatedb_seconds);
 
     let live_query = without_stderr(node.command(&["query", GROUPED_QUERY, "--live"]));
-    let live_seconds = median_time(live_query, slow_rounds);
+    let live_seconds = median_seconds_without_warm_up(live_query, slow_rounds);
     let commands = [
         node.command(&["du"]),
         node.command(&["query", GROUPED_QUERY]),
         node.command(&["find", word]),
-        installed_command(&["plocate"], &["-b", "-d", &plocate_database, word]),
+        command_for_first_installed(&["plocate"], &["-b", "-d", &plocate_database, word]),
     ];
-    let [du_seconds, grouped_seconds, find_seconds, plocate_seconds] =
-        median_times(commands.map(without_stderr), Cache::Warm, CATALOG_QUERY_ROUNDS);
+    let [du_seconds, grouped_seconds, find_seconds, plocate_seconds] = median_seconds_per_command(
+        commands.map(without_stderr),
+        PageCacheState::Warm,
+        CATALOG_QUERY_ROUNDS,
+    );
     print_speedup("du", du_seconds, "GNU du", gnu_du_seconds);
     print_speedup("GROUP BY ext", grouped_seconds, "--live", live_seconds);
     print_speedup("find", find_seconds, "plocate -b", plocate_seconds);
 
     report_index_sizes(&node, &plocate_database);
-    report_similar(&node, slow_rounds);
+    report_similarity_search_speedup(&node, slow_rounds);
     report_idle_cost(&node);
 }
 
 /// Returns the median seconds of `rounds` runs of a command, with no warm-up run.
-fn median_time(mut command: Command, rounds: usize) -> f64 {
+fn median_seconds_without_warm_up(mut command: Command, rounds: usize) -> f64 {
     median((0..rounds).map(|_| time_command(&mut command)).collect())
 }
 
@@ -81,7 +84,7 @@ fn median_time(mut command: Command, rounds: usize) -> f64 {
 fn time_updatedb(dir: &str, database: &str) -> f64 {
     let args =
         ["-l", "0", "--prunepaths=", "--prunefs=", "--prunenames=", "-o", database, "-U", dir];
-    time_command(&mut installed_command(&["updatedb.plocate", "updatedb"], &args))
+    time_command(&mut command_for_first_installed(&["updatedb.plocate", "updatedb"], &args))
 }
 
 /// Starts a node with every feature on, and returns it once its catalog and indexes are ready.
@@ -128,14 +131,14 @@ fn report_index_sizes(node: &Node, plocate_database: &str) {
     );
 }
 
-fn report_similar(node: &Node, rounds: usize) {
+fn report_similarity_search_speedup(node: &Node, rounds: usize) {
     let description = "name=socket.c,size=9KiB";
     let commands = [
         node.command(&["similar", "--like", description]),
         node.command(&["similar", "--like", description, "--exact"]),
     ];
     let [index_seconds, scan_seconds] =
-        median_times(commands.map(without_stderr), Cache::Warm, rounds);
+        median_seconds_per_command(commands.map(without_stderr), PageCacheState::Warm, rounds);
     println!(
         "  similar: {:.1} ms, {:.0} times as fast as --exact",
         index_seconds * 1e3,
@@ -172,7 +175,7 @@ fn cpu_seconds(node: &Node) -> f64 {
 }
 
 /// Compares estimates that an outdated catalog guides with estimates that use no catalog.
-fn report_guided_sampling(dir: &str) {
+fn report_catalog_guided_sampling_error(dir: &str) {
     let mut files: Vec<_> = find(&[dir]).into_iter().filter(|entry| entry.kind == 'f').collect();
     files.sort_by(|left, right| (left.dir(), left.name()).cmp(&(right.dir(), right.name())));
     let copy = TempTree::new(&[]);
@@ -200,7 +203,7 @@ fn report_guided_sampling(dir: &str) {
             guided.median_error_percent,
             guided.median_error_percent / unguided.median_error_percent,
             unguided.median_error_percent,
-            guided.correct_interval_count
+            guided.intervals_covering_truth_count
         );
     }
 }
@@ -230,13 +233,13 @@ fn change_some_files(copy: &TempTree, files_by_dir: &[FindEntry], original_dir: 
 }
 
 /// How close the estimates of one query came to the true value, over many seeds.
-struct Accuracy {
+struct EstimateAccuracy {
     median_error_percent: f64,
     /// The number of confidence intervals that contained the true value.
-    correct_interval_count: usize,
+    intervals_covering_truth_count: usize,
 }
 
-fn measure_accuracy(node: &Node, query: &[&str], limit: &str, true_value: f64) -> Accuracy {
+fn measure_accuracy(node: &Node, query: &[&str], limit: &str, true_value: f64) -> EstimateAccuracy {
     let mut errors = Vec::new();
     let mut correct_interval_count = 0;
     for seed in 0..ESTIMATE_SEED_COUNT {
@@ -252,5 +255,8 @@ fn measure_accuracy(node: &Node, query: &[&str], limit: &str, true_value: f64) -
             correct_interval_count += 1;
         }
     }
-    Accuracy { median_error_percent: 100.0 * median(errors), correct_interval_count }
+    EstimateAccuracy {
+        median_error_percent: 100.0 * median(errors),
+        intervals_covering_truth_count: correct_interval_count,
+    }
 }

@@ -9,39 +9,42 @@ pub mod support;
 
 use std::time::Instant;
 
-use measure::{Cache, installed_command, median, median_times, time_command, without_stderr};
+use measure::{
+    PageCacheState, command_for_first_installed, median, median_seconds_per_command, time_command,
+    without_stderr,
+};
 use support::{CommandOutput, attach_terminal, glance};
 
 const SUM_SQL: &str = "SELECT SUM(size) FROM files";
 
 fn main() {
-    let (flags, dirs) = measure::flags_and_dirs();
+    let (flags, dirs) = measure::parse_flags_and_dirs();
     let has_flag = |flag: &str| flags.iter().any(|given| given == flag);
     for dir in &dirs {
         println!("{dir}");
         if has_flag("--cold") {
-            measure_error_under_time_limit(dir, Cache::Cold, 5);
+            measure_error_under_time_limit(dir, PageCacheState::Cold, 5);
         } else {
-            measure_error_under_time_limit(dir, Cache::Warm, 15);
+            measure_error_under_time_limit(dir, PageCacheState::Warm, 15);
             measure_live_display_overhead(dir, if has_flag("--quick") { 1 } else { 9 });
         }
     }
 }
 
 /// Measures the error of an estimate whose time limit is a twentieth of the time that `du` takes.
-fn measure_error_under_time_limit(dir: &str, cache: Cache, seeds: u64) {
+fn measure_error_under_time_limit(dir: &str, cache: PageCacheState, seeds: u64) {
     let run_query = |flags: &[&str]| {
         CommandOutput::of(glance(&["query", SUM_SQL, dir, "--local", "--json"]).args(flags)).json()
     };
     let truth = run_query(&[])["rows"][0][0].as_f64().unwrap();
-    cache.prepare();
-    let du = time_command(&mut installed_command(&["du"], &["-xs", dir]));
+    cache.drop_caches_if_cold();
+    let du = time_command(&mut command_for_first_installed(&["du"], &["-xs", dir]));
     let limit = du / 20.0;
     let mut errors = Vec::new();
     let mut held = 0;
     let mut longest = 0.0_f64;
     for seed in 0..seeds {
-        cache.prepare();
+        cache.drop_caches_if_cold();
         let started_at = Instant::now();
         let answer = run_query(&[&format!("--timeout={limit:.3}s"), &format!("--seed={seed}")]);
         longest = longest.max(started_at.elapsed().as_secs_f64());
@@ -67,7 +70,11 @@ fn measure_live_display_overhead(dir: &str, rounds: usize) {
         let mut watched = glance(&args);
         let mut screen = attach_terminal(&mut watched);
         std::thread::spawn(move || std::io::copy(&mut screen, &mut std::io::sink()));
-        let [plain, watched] = median_times([without_stderr(plain), watched], Cache::Warm, rounds);
+        let [plain, watched] = median_seconds_per_command(
+            [without_stderr(plain), watched],
+            PageCacheState::Warm,
+            rounds,
+        );
         println!(
             "  {}: {plain:.3} s, and {:.2} times that on a terminal",
             query.join(" "),

@@ -11,7 +11,9 @@ pub mod support;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use measure::{Cache, median, median_times, process_memory_mib, without_stderr};
+use measure::{
+    PageCacheState, median, median_seconds_per_command, process_memory_mib, without_stderr,
+};
 use rustix::process::Signal;
 use support::{CommandOutput, Node, NodeSetup, TempTree, eventually, json};
 
@@ -23,7 +25,7 @@ const QUERY_ROUNDS: usize = 21;
 const IDLE_PERIOD: Duration = Duration::from_secs(20);
 
 fn main() {
-    let (_, dirs) = measure::flags_and_dirs();
+    let (_, dirs) = measure::parse_flags_and_dirs();
     for dir in &dirs {
         let scratch = TempTree::new(&[]);
         let subtrees = largest_subtrees(dir);
@@ -86,8 +88,11 @@ fn start_cluster(subtrees: &[String], scratch: &TempTree) -> Vec<Node> {
 fn report_query_latency(nodes: &[Node]) {
     let asked = &nodes[NODE_COUNT - 1];
     let commands = [asked.command(&["find", "absentee"]), asked.command(&["du", "--depth=0"])];
-    let [find_seconds, du_seconds] =
-        median_times(commands.map(without_stderr), Cache::Warm, QUERY_ROUNDS);
+    let [find_seconds, du_seconds] = median_seconds_per_command(
+        commands.map(without_stderr),
+        PageCacheState::Warm,
+        QUERY_ROUNDS,
+    );
     println!(
         "  an absent word: {:.1} ms; du, which asks all: {:.1} ms",
         1e3 * find_seconds,
@@ -116,7 +121,7 @@ fn report_time_to_find_new_files(nodes: &[Node], scratch: &TempTree) {
 }
 
 /// Returns the bytes of TCP payload that a node has sent on each of its open connections.
-fn bytes_sent_by_connection(node: &Node) -> Vec<u64> {
+fn bytes_sent_per_connection(node: &Node) -> Vec<u64> {
     let listing =
         CommandOutput::of(Command::new("ss").args(["-tinpOH", "state", "established"])).text();
     let owner = format!("pid={},", node.pid());
@@ -135,10 +140,11 @@ fn report_idle_cost(nodes: &[Node]) {
 
     // The first pause lets the connections that earlier queries opened close.
     std::thread::sleep(IDLE_PERIOD);
-    let totals_before = watched.map(|(_, node)| bytes_sent_by_connection(node).iter().sum::<u64>());
+    let totals_before =
+        watched.map(|(_, node)| bytes_sent_per_connection(node).iter().sum::<u64>());
     std::thread::sleep(IDLE_PERIOD);
     for ((role, node), total_before) in watched.into_iter().zip(totals_before) {
-        let connections = bytes_sent_by_connection(node);
+        let connections = bytes_sent_per_connection(node);
         let total_after: u64 = connections.iter().sum();
         let rate = (total_after as f64 - total_before as f64) / IDLE_PERIOD.as_secs_f64();
         let memory_mib = process_memory_mib(node.pid(), "RssAnon");

@@ -25,34 +25,34 @@ const OBJECT_MIB: usize = 512;
 const ROUNDS: usize = 5;
 
 fn main() {
-    let (_, dirs) = measure::flags_and_dirs();
+    let (_, dirs) = measure::parse_flags_and_dirs();
     for dir in &dirs {
         report_page_load_time(dir);
     }
     if dirs.is_empty() {
-        report_throughput(1);
-        report_throughput(3);
+        compare_s3_and_native_throughput(1);
+        compare_s3_and_native_throughput(3);
     }
 }
 
 /// The commands with which one client puts and gets the object, and the seconds that each run took.
 struct TimedClient {
-    put: Command,
-    get: Command,
+    put_command: Command,
+    get_command: Command,
     put_times: Vec<f64>,
     get_times: Vec<f64>,
 }
 
 impl TimedClient {
     fn new(put: Command, get: Command) -> Self {
-        Self { put, get, put_times: Vec::new(), get_times: Vec::new() }
+        Self { put_command: put, get_command: get, put_times: Vec::new(), get_times: Vec::new() }
     }
 
     /// Times one put and one get. It then removes the object, so that every round starts alike.
-    fn run_round(&mut self, node: &Node) {
+    fn time_put_and_get(&mut self, node: &Node) {
         time_command(&mut Command::new("sync"));
-        self.put_times.push(time_command(&mut self.put));
-        self.get_times.push(time_command(&mut self.get));
+        self.put_times.push(time_command(&mut self.put_command));
+        self.get_times.push(time_command(&mut self.get_command));
         time_command(&mut node.command(&["store", "rm", OBJECT_KEY]));
         eventually("the object's blocks are deleted", || {
             let stored_bytes = node.status_column("stored_bytes");
@@ -77,7 +77,7 @@ fn start_storing_nodes(files: &TempTree, node_count: usize) -> Vec<Node> {
     nodes
 }
 
-fn report_throughput(node_count: usize) {
+fn compare_s3_and_native_throughput(node_count: usize) {
     let files = TempTree::new(&[]);
     let nodes = start_storing_nodes(&files, node_count);
     let node = &nodes[0];
@@ -103,8 +103,8 @@ fn report_throughput(node_count: usize) {
         node.command(&["store", "get", OBJECT_KEY, "/dev/null"]),
     );
     for _ in 0..ROUNDS {
-        native.run_round(node);
-        s3.run_round(node);
+        native.time_put_and_get(node);
+        s3.time_put_and_get(node);
     }
     print_throughput(node_count, "put", s3.put_times, native.put_times);
     print_throughput(node_count, "get", s3.get_times, native.get_times);

@@ -10,8 +10,8 @@ use std::process::Command;
 use std::time::Instant;
 
 use glance::testing::nest::{
-    CuckooBenchTable, FeatureVector, NestBenchIndex, PlainLsh, brute_force_distances, file_point,
-    squared_distance,
+    CuckooBenchTable, FeatureVector, NestBenchIndex, PlainLsh, brute_force_distances,
+    file_feature_vector, squared_distance,
 };
 use hnsw_rs::prelude::{Distance, Hnsw};
 use itertools::Itertools;
@@ -31,7 +31,7 @@ struct ListedFile<'a> {
     path: &'a [u8],
     size: u64,
     uid: u32,
-    point: FeatureVector,
+    feature_vector: FeatureVector,
 }
 
 fn file_name(path: &[u8]) -> &[u8] {
@@ -98,29 +98,34 @@ impl GroundTruth {
 }
 
 fn main() {
-    let (flags, dirs) = measure::flags_and_dirs();
+    let (flags, dirs) = measure::parse_flags_and_dirs();
     let has_flag = |flag: &str| flags.iter().any(|given| given == flag);
     let index_dir = tempfile::tempdir().unwrap();
     let rng = &mut SmallRng::seed_from_u64(0);
     for dir in &dirs {
-        measure_directory(dir, index_dir.path(), has_flag("--peers"), rng);
+        measure_index_of_directory(dir, index_dir.path(), has_flag("--peers"), rng);
     }
     if has_flag("--equal") {
-        measure_equal_files(index_dir.path());
+        measure_index_of_identical_files(index_dir.path());
     }
 }
 
-fn measure_directory(dir: &str, index_dir: &Path, compares_with_others: bool, rng: &mut SmallRng) {
+fn measure_index_of_directory(
+    dir: &str,
+    index_dir: &Path,
+    compares_with_others: bool,
+    rng: &mut SmallRng,
+) {
     let arguments = [dir, "-xdev", "-type", "f", "-printf", "%s %Ts %U %p\\0"];
     let listing = Command::new("find").args(arguments).output().unwrap().stdout;
     let lines = listing.split(|&byte| byte == 0).filter(|line| !line.is_empty());
     let files = lines.map(parse_find_line).collect_vec();
-    let points = files.iter().map(|file| file.point).collect_vec();
+    let points = files.iter().map(|file| file.feature_vector).collect_vec();
     let mut distinct_points = points.iter().copied().sorted_unstable().dedup().collect_vec();
     distinct_points.shuffle(rng);
 
     let (index, build_seconds) = timed(|| {
-        NestBenchIndex::build(index_dir, files.iter().map(|file| (file.point, file.path)))
+        NestBenchIndex::build(index_dir, files.iter().map(|file| (file.feature_vector, file.path)))
     });
     let index_files = std::fs::read_dir(index_dir).unwrap();
     let index_bytes: u64 = index_files.map(|file| file.unwrap().metadata().unwrap().len()).sum();
@@ -171,8 +176,8 @@ fn random_zipf_rank(count: usize, rng: &mut SmallRng) -> usize {
     (1.0 + quantile * ((count as f64).powf(0.25) - 1.0)).powi(4) as usize - 1
 }
 
-fn measure_equal_files(index_dir: &Path) {
-    let point = file_point(b"same", 1, 1, 0);
+fn measure_index_of_identical_files(index_dir: &Path) {
+    let point = file_feature_vector(b"same", 1, 1, 0);
     let paths = (0..1_000_000).map(|number| format!("/{number}/same")).collect_vec();
     let (index, build_seconds) = timed(|| {
         NestBenchIndex::build(index_dir, paths.iter().map(|path| (point, path.as_bytes())))
@@ -192,7 +197,12 @@ fn parse_find_line(line: &[u8]) -> ListedFile<'_> {
     let mtime = next_number();
     let uid = next_number() as u32;
     let path = fields.next().unwrap();
-    ListedFile { path, size, uid, point: file_point(file_name(path), size, mtime, uid) }
+    ListedFile {
+        path,
+        size,
+        uid,
+        feature_vector: file_feature_vector(file_name(path), size, mtime, uid),
+    }
 }
 
 /// Prints how often a renamed copy of a file, with a new date and a slightly different size, has the
@@ -208,10 +218,11 @@ fn measure_copy_detection(files: &[ListedFile], index: &NestBenchIndex, rng: &mu
         let mut found_count = 0;
         for _ in 0..QUERY_COUNT {
             let original = uniquely_named.choose(rng).unwrap();
-            let name = rename(&String::from_utf8_lossy(file_name(original.path)), renaming);
+            let name =
+                apply_name_template(&String::from_utf8_lossy(file_name(original.path)), renaming);
             let size = (original.size as f64 * rng.random_range(0.95..1.05)) as u64;
             let mtime = rng.random_range(1_750_000_000..1_800_000_000);
-            let copy = file_point(name.as_bytes(), size, mtime, original.uid);
+            let copy = file_feature_vector(name.as_bytes(), size, mtime, original.uid);
             if index.search(&copy, 10, None).iter().any(|(_, path)| path == original.path) {
                 found_count += 1;
             }
@@ -226,7 +237,7 @@ fn measure_copy_detection(files: &[ListedFile], index: &NestBenchIndex, rng: &mu
 
 /// Puts the stem of a name in place of the `{}` in `template`. Without a `{}`, it converts the name to
 /// upper case.
-fn rename(name: &str, template: &str) -> String {
+fn apply_name_template(name: &str, template: &str) -> String {
     if !template.contains("{}") {
         return name.to_uppercase();
     }

@@ -1,7 +1,9 @@
 //! Compares the store's placement of blocks with the BroadScale paper's results, and with
 //! rendezvous hashing. Run it with `cargo bench --features lab --bench placement`.
 
-use glance::testing::placement::{PlacementCluster, ScalingStep, run_scaling_experiment};
+use glance::testing::placement::{
+    MetricsAtDiskCount, ReplicaLayoutExperiment, run_scaling_experiment,
+};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
@@ -30,7 +32,7 @@ fn main() {
     for result in run_scaling_experiment(750_000) {
         println!("{}, at 10 to 100 disks", result.method);
         print_scaling_row("load off, %", &result.steps, |step| 100.0 * step.max_load_error);
-        print_scaling_row("wasted weight", &result.steps, |step| step.wasted_weight);
+        print_scaling_row("wasted weight", &result.steps, |step| step.weight_without_slots);
         print_scaling_row("redundant moves, %", &result.steps, |step| {
             100.0 * step.redundant_move_fraction
         });
@@ -40,34 +42,38 @@ fn main() {
 /// Grows a cluster to these weights, and prints its fairness, the data that changes move, and its
 /// speed.
 fn print_layout_row(name: &str, weights: &[f64], block_count: u32) {
-    let mut cluster = PlacementCluster::default();
+    let mut cluster = ReplicaLayoutExperiment::default();
     for (node, weight) in weights.iter().enumerate() {
         cluster = cluster.with_weight(node, *weight);
     }
     // Each kind of change is tried on up to ten of the nodes, and the worst result is shown.
-    let worst_movement = |change: &dyn Fn(usize, f64) -> PlacementCluster| {
+    let worst_movement = |change: &dyn Fn(usize, f64) -> ReplicaLayoutExperiment| {
         let sampled = weights.iter().enumerate().step_by(weights.len().div_ceil(10));
         let changed = sampled.map(|(node, weight)| change(node, *weight));
         changed
             .map(|next| cluster.ratio_of_copies_to_minimum(&next, block_count))
             .fold(0.0, f64::max)
     };
-    let load_error = cluster.measure_load_error(block_count);
+    let load_error = cluster.measure_load_imbalance(block_count);
     let lookup_times = cluster.measure_lookup_times(block_count);
     println!(
         "| {name} | {:.2}% | {:.2}% | {:.3} | {:.3} | {:.3} | {:.0} | {:.0} |",
-        100.0 * load_error.total,
-        100.0 * load_error.beyond_noise,
+        100.0 * load_error.max_relative_deviation,
+        100.0 * load_error.deviation_beyond_three_sigma,
         worst_movement(&|_, weight| cluster.with_weight(weights.len(), weight)),
         worst_movement(&|node, _| cluster.with_weight(node, 0.0)),
         worst_movement(&|node, weight| cluster.with_weight(node, 2.0 * weight)),
-        lookup_times.layout,
-        lookup_times.rendezvous,
+        lookup_times.replica_layout_nanos,
+        lookup_times.rendezvous_hashing_nanos,
     );
 }
 
 /// Prints one figure for each number of disks, and its mean over all but the first.
-fn print_scaling_row(name: &str, steps: &[ScalingStep], figure: fn(&ScalingStep) -> f64) {
+fn print_scaling_row(
+    name: &str,
+    steps: &[MetricsAtDiskCount],
+    figure: fn(&MetricsAtDiskCount) -> f64,
+) {
     let figures: Vec<_> = steps.iter().map(|step| format!("{:5.1}", figure(step))).collect();
     let later_steps = &steps[1..];
     let mean = later_steps.iter().map(figure).sum::<f64>() / later_steps.len() as f64;

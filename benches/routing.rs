@@ -22,16 +22,16 @@ use glance::testing::workload::BloomPaperWorkload;
 const PATHS_PER_FAMILY: usize = 3000;
 
 fn main() {
-    let (flags, dirs) = measure::flags_and_dirs();
+    let (flags, dirs) = measure::parse_flags_and_dirs();
     let has_flag = |flag: &str| flags.iter().any(|given| given == flag);
     if flags.is_empty() || has_flag("--paper") {
-        report_paper_workloads();
+        report_bloom_paper_false_positives();
     }
     for dir in &dirs {
         let paths = list_paths(dir);
         println!("{dir}: {} entries", paths.len());
         if flags.is_empty() || has_flag("--filters") {
-            report_pruning(&paths);
+            report_summary_false_positives(&paths);
         }
         if flags.is_empty() || has_flag("--fleet") {
             report_fleet_routing(&paths, &[20, 50, 100, 150, 200]);
@@ -53,7 +53,7 @@ fn list_paths(dir: &str) -> Vec<Vec<u8>> {
     paths
 }
 
-fn report_paper_workloads() {
+fn report_bloom_paper_false_positives() {
     let usual = BloomPaperWorkload::default();
     let show = |what: &str, value: usize, workload: BloomPaperWorkload| {
         let [plain, breadth, depth] = workload.false_positive_rates(0).map(|share| 100.0 * share);
@@ -67,25 +67,29 @@ fn report_paper_workloads() {
         show("elements", elements, BloomPaperWorkload { elements_per_document: elements, ..usual });
     }
     for levels in 2..=6 {
-        show("levels", levels, BloomPaperWorkload { levels, ..usual });
+        show("levels", levels, BloomPaperWorkload { document_depth: levels, ..usual });
     }
     for query_length in 2..=6 {
-        show("query length", query_length, BloomPaperWorkload { query_length, ..usual });
+        show(
+            "query length",
+            query_length,
+            BloomPaperWorkload { names_per_query_path: query_length, ..usual },
+        );
     }
     for percent in [0, 10, 20, 50, 75, 100] {
         show(
             "% misleading",
             percent,
-            BloomPaperWorkload { misleading_fraction: percent as f64 / 100.0, ..usual },
+            BloomPaperWorkload { cross_path_query_fraction: percent as f64 / 100.0, ..usual },
         );
     }
 }
 
-fn report_pruning(paths: &[Vec<u8>]) {
+fn report_summary_false_positives(paths: &[Vec<u8>]) {
     println!("| summary of | names | near misses | words | bytes per entry |");
     let kinds = ["a leaf", "a leaf, under a root of 30", "a root of 30"];
     for (kind, pruning) in kinds.into_iter().zip(filters::measure_pruning(paths, 30_000)) {
-        let [names, near, words] = pruning.false_positives.map(|share| 100.0 * share);
+        let [names, near, words] = pruning.false_positive_rates.map(|share| 100.0 * share);
         println!(
             "| {kind} | {names:.2}% | {near:.2}% | {words:.1}% | {:.2} |",
             pruning.bytes_per_entry
@@ -121,13 +125,13 @@ fn print_routing_row(host_count: usize, label: &str, measured: &RoutingMeasureme
     println!(
         "| {host_count} | {label} | {} | {} | {:.0}% | {:.1}, at most {} | {:.1} | {:.1} | {:.1} | {} B, {:?} \
          | {:.0} B/s, {} peer | {:.2} B | {:?} |",
-        measured.root_count,
-        measured.depth,
+        measured.hierarchy_root_count,
+        measured.hierarchy_depth,
         100.0 * measured.same_family_parent_fraction,
         measured.mean_hosts_asked,
         measured.max_hosts_asked,
         measured.mean_hosts_with_file,
-        measured.hops_to_first_match,
+        measured.mean_hops_to_first_match,
         measured.hops_to_all,
         measured.new_file.max_link_bytes,
         measured.new_file.time_until_found,

@@ -13,7 +13,8 @@ use std::process::Command;
 use std::time::Instant;
 
 use measure::{
-    installed_command, median, peak_memory_mib, process_memory_mib, time_command, without_stderr,
+    command_for_first_installed, median, peak_memory_mib, process_memory_mib, time_command,
+    without_stderr,
 };
 use support::{Node, NodeSetup, TempTree};
 use tempfile::TempDir;
@@ -24,7 +25,7 @@ const SMALL_OBJECT_COUNT: usize = 4000;
 const ROUND_COUNT: usize = 5;
 
 fn main() {
-    let (flags, dirs) = measure::flags_and_dirs();
+    let (flags, dirs) = measure::parse_flags_and_dirs();
     for dir in &dirs {
         let scratch = TempDir::new_in(dir).unwrap();
         let root = TempTree::new(&[]);
@@ -32,7 +33,7 @@ fn main() {
             measure_peak_memory(&scratch, &root);
             continue;
         }
-        time_command(&mut dd_command("/dev/urandom", &path_in(&scratch, "source")));
+        time_command(&mut dd_copy_with_fsync_command("/dev/urandom", &path_in(&scratch, "source")));
         for node_count in [1, 3] {
             let nodes = start_cluster(&scratch, &root, node_count);
             measure_large_objects(&scratch, &nodes);
@@ -73,11 +74,14 @@ fn measure_peak_memory(scratch: &TempDir, root: &TempTree) {
 }
 
 /// Returns a command that copies as many bytes as the large object has, and syncs them.
-fn dd_command(from: &str, to: &str) -> Command {
+fn dd_copy_with_fsync_command(from: &str, to: &str) -> Command {
     let input = format!("if={from}");
     let output = format!("of={to}");
     let count = format!("count={}", LARGE_OBJECT_MIB / 4);
-    without_stderr(installed_command(&["dd"], &[&input, &output, "bs=4M", &count, "conv=fsync"]))
+    without_stderr(command_for_first_installed(
+        &["dd"],
+        &[&input, &output, "bs=4M", &count, "conv=fsync"],
+    ))
 }
 
 /// Returns the seconds that `dd` takes to make this many copies of the source file at once.
@@ -86,8 +90,10 @@ fn time_parallel_copies(scratch: &TempDir, copy_count: usize) -> f64 {
     let copies: Vec<_> =
         (0..copy_count).map(|number| path_in(scratch, &format!("copy{number}"))).collect();
     let started_at = Instant::now();
-    let children: Vec<_> =
-        copies.iter().map(|copy| dd_command(&source, copy).spawn().unwrap()).collect();
+    let children: Vec<_> = copies
+        .iter()
+        .map(|copy| dd_copy_with_fsync_command(&source, copy).spawn().unwrap())
+        .collect();
     for mut child in children {
         assert!(child.wait().unwrap().success());
     }
@@ -129,7 +135,8 @@ fn measure_large_objects(scratch: &TempDir, nodes: &[Node]) {
         println!("  that is {:.0}% of dd", 100.0 * put / disk);
     } else {
         // Two of the three copies cross the network.
-        let link = glance::testing::link::loopback_throughput(LARGE_OBJECT_MIB << 20) / 2.0;
+        let link =
+            glance::testing::link::measure_loopback_mib_per_second(LARGE_OBJECT_MIB << 20) / 2.0;
         println!(
             "  libp2p alone: {link:.0} for two copies; put is {:.0}% of the lesser",
             100.0 * put / disk.min(link)

@@ -8,21 +8,22 @@ pub mod measure;
 pub mod support;
 
 use measure::{
-    Cache, installed_command, median_times, peak_memory_mib, process_memory_mib, without_stderr,
+    PageCacheState, command_for_first_installed, median_seconds_per_command, peak_memory_mib,
+    process_memory_mib, without_stderr,
 };
 use support::{Node, NodeSetup, TempTree, glance};
 
 fn main() {
-    let (flags, dirs) = measure::flags_and_dirs();
+    let (flags, dirs) = measure::parse_flags_and_dirs();
     let has_flag = |flag: &str| flags.iter().any(|given| given == flag);
     for dir in &dirs {
         println!("{dir}");
         if has_flag("--memory") {
             measure_peak_memory(dir);
         } else if has_flag("--cold") {
-            compare_speed(dir, Cache::Cold, 5);
+            compare_speed_with_other_tools(dir, PageCacheState::Cold, 5);
         } else {
-            compare_speed(dir, Cache::Warm, 11);
+            compare_speed_with_other_tools(dir, PageCacheState::Warm, 11);
         }
     }
     if dirs.is_empty() {
@@ -30,7 +31,7 @@ fn main() {
     }
 }
 
-fn compare_speed(dir: &str, cache: Cache, rounds: usize) {
+fn compare_speed_with_other_tools(dir: &str, cache: PageCacheState, rounds: usize) {
     let show = |task: &str, ours: f64, peers: &[(&str, f64)]| {
         println!("  {task}: {ours:.3} s");
         for (name, theirs) in peers {
@@ -39,26 +40,30 @@ fn compare_speed(dir: &str, cache: Cache, rounds: usize) {
     };
     let commands = [
         glance(&["du", "--local", dir]),
-        installed_command(&["diskus"], &[dir]),
-        installed_command(&["du"], &["-xs", dir]),
+        command_for_first_installed(&["diskus"], &[dir]),
+        command_for_first_installed(&["du"], &["-xs", dir]),
     ];
-    let [ours, diskus, du] = median_times(commands.map(without_stderr), cache, rounds);
+    let [ours, diskus, du] =
+        median_seconds_per_command(commands.map(without_stderr), cache, rounds);
     show("du", ours, &[("diskus", diskus), ("du", du)]);
     for (task, word, regex) in [("find a word", "socket", "socket"), ("find everything", "*", "")] {
         let commands = [
             glance(&["find", "--local", word, dir]),
-            installed_command(&["fd", "fdfind"], &["-u", regex, dir]),
+            command_for_first_installed(&["fd", "fdfind"], &["-u", regex, dir]),
         ];
-        let [ours, fd] = median_times(commands.map(without_stderr), cache, rounds);
+        let [ours, fd] = median_seconds_per_command(commands.map(without_stderr), cache, rounds);
         show(task, ours, &[("fd -u", fd)]);
     }
 }
 
 fn measure_peak_memory(dir: &str) {
-    println!("  diskus: {:.1} MiB", peak_memory_mib(&installed_command(&["diskus"], &[dir])));
+    println!(
+        "  diskus: {:.1} MiB",
+        peak_memory_mib(&command_for_first_installed(&["diskus"], &[dir]))
+    );
     println!(
         "  fd -u: {:.1} MiB",
-        peak_memory_mib(&installed_command(&["fd", "fdfind"], &["-u", "", dir]))
+        peak_memory_mib(&command_for_first_installed(&["fd", "fdfind"], &["-u", "", dir]))
     );
     let sum = "SELECT COUNT(*), SUM(size) FROM files";
     for args in [&["query", sum][..], &["du"], &["find", "*"], &["find", "*", "--json"]] {
@@ -86,9 +91,9 @@ fn measure_cluster_latency() {
         node.wait_until_up(10);
     }
     let query = nodes[0].command(&["query", "SELECT COUNT(*), SUM(size) FROM files", "--live"]);
-    let [ours, floor] = median_times(
-        [without_stderr(query), installed_command(&["du"], &[trees[0].root_path()])],
-        Cache::Warm,
+    let [ours, floor] = median_seconds_per_command(
+        [without_stderr(query), command_for_first_installed(&["du"], &[trees[0].root_path()])],
+        PageCacheState::Warm,
         301,
     );
     println!(

@@ -9,7 +9,7 @@ mod plot;
 mod trials;
 
 use glance::testing::SamplingHarness;
-use trials::{Bench, Score};
+use trials::{AccuracyAndCost, TrialRunner};
 
 const TOP_100_SQL: &str = "SELECT path, size FROM files ORDER BY size DESC LIMIT 100";
 /// The queries to measure, with a name for each column. `SUM` and `AVG` share a query, since they
@@ -23,43 +23,47 @@ const QUERIES: [(&[&str], &str); 4] = [
 const METHODS: [&str; 3] = ["adaptive", "breadth-first", "descent"];
 
 /// One line of the printed table: the score of one method on one query under one limit.
-pub struct TableLine {
+pub struct ScoreTableRow {
     method: &'static str,
     query: &'static str,
-    limit: String,
-    score: Score,
+    budget_label: String,
+    score: AccuracyAndCost,
 }
 
 fn main() {
-    let (flags, dirs) = measure::flags_and_dirs();
+    let (flags, dirs) = measure::parse_flags_and_dirs();
     let flag_value = |name: &str| flags.iter().find_map(|flag| flag.strip_prefix(name));
     let seeds = flag_value("--seeds=").map_or(1000, |seeds| seeds.parse().expect("--seeds=N"));
     let only: Vec<&str> =
         flag_value("--only=").map_or(Vec::new(), |words| words.split(',').collect());
     for dir in dirs {
-        let bench = Bench::new(SamplingHarness::load(dir.as_ref()).unwrap(), seeds);
-        println!("\n{dir}: {} files, {} directories, {seeds} seeds\n", bench.files, bench.dirs);
-        println!("| method | query | limit | {} |", Score::HEADINGS.join(" | "));
-        println!("|{}", " --- |".repeat(3 + Score::HEADINGS.len()));
+        let bench = TrialRunner::new(SamplingHarness::load(dir.as_ref()).unwrap(), seeds);
+        println!(
+            "\n{dir}: {} files, {} directories, {seeds} seeds\n",
+            bench.file_count, bench.dir_count
+        );
+        println!("| method | query | limit | {} |", AccuracyAndCost::HEADINGS.join(" | "));
+        println!("|{}", " --- |".repeat(3 + AccuracyAndCost::HEADINGS.len()));
         let lines = measure_and_print_table(&bench, &only);
         if let Some(file) = flag_value("--plot=") {
-            std::fs::write(file, plot::draw(&lines)).unwrap();
+            std::fs::write(file, plot::render_error_vs_cost_svg(&lines)).unwrap();
         }
     }
 }
 
 /// Returns the limits to measure a method under, each as a label and its command-line flags.
-fn limits(bench: &Bench, method: &str) -> Vec<(String, Vec<String>)> {
+fn budget_labels_and_flags(bench: &TrialRunner, method: &str) -> Vec<(String, Vec<String>)> {
     let percent_limit = |unit: &str, flag: &str, total: u64, percent: u64| {
         let count = (total * percent / 100).max(1);
         (format!("{percent}% of {unit}"), vec![format!("{flag}={count}")])
     };
     let mut limits = [2, 10, 30]
-        .map(|percent| percent_limit("dirs", "--max-dirs", bench.dirs, percent))
+        .map(|percent| percent_limit("dirs", "--max-dirs", bench.dir_count, percent))
         .to_vec();
     if method == "adaptive" {
         limits.extend(
-            [2, 10, 25].map(|percent| percent_limit("files", "--max-stats", bench.files, percent)),
+            [2, 10, 25]
+                .map(|percent| percent_limit("files", "--max-stats", bench.file_count, percent)),
         );
         limits.push(("error 5%".into(), vec!["--error=5%".into()]));
     } else {
@@ -70,11 +74,11 @@ fn limits(bench: &Bench, method: &str) -> Vec<(String, Vec<String>)> {
 
 /// Measures and prints the lines of the table that contain every word in `only`. A word `a/b`
 /// matches either `a` or `b`.
-fn measure_and_print_table(bench: &Bench, only: &[&str]) -> Vec<TableLine> {
+fn measure_and_print_table(bench: &TrialRunner, only: &[&str]) -> Vec<ScoreTableRow> {
     let mut lines = Vec::new();
     for method in METHODS {
         for (names, sql) in QUERIES {
-            for (limit, mut flags) in limits(bench, method) {
+            for (limit, mut flags) in budget_labels_and_flags(bench, method) {
                 let label = |query: &str| format!("| {method} | {query} | {limit} |");
                 let matches =
                     |word: &&str| word.split('/').any(|choice| label(names[0]).contains(choice));
@@ -91,7 +95,7 @@ fn measure_and_print_table(bench: &Bench, only: &[&str]) -> Vec<TableLine> {
                         _ => bench.score_aggregate(sql, column, &trials),
                     };
                     println!("{} {score} |", label(query));
-                    lines.push(TableLine { method, query, limit: limit.clone(), score });
+                    lines.push(ScoreTableRow { method, query, budget_label: limit.clone(), score });
                 }
             }
         }

@@ -3,7 +3,7 @@
 
 use std::fmt::Write;
 
-use crate::{METHODS, TableLine};
+use crate::{METHODS, ScoreTableRow};
 
 const PANEL_SIZE: (f64, f64) = (300.0, 260.0);
 const COLOURS: [&str; 3] = ["#0b6bcb", "#d9730d", "#8a8f98"];
@@ -17,7 +17,7 @@ const PANELS: [(&str, &str, (f64, f64)); 3] = [
 
 /// Converts a cost and an error to coordinates in a panel. Both axes are logarithmic: the cost runs
 /// from 1% to 100%, and the error from 0.3% to 100%.
-fn point(cost: f64, error: f64) -> (f64, f64) {
+fn to_panel_coordinates(cost: f64, error: f64) -> (f64, f64) {
     let across = (cost.clamp(0.01, 1.0) / 0.01).log10() / 2.0;
     let down = error.clamp(0.003, 1.0).log10() / 0.003_f64.log10();
     (50.0 + across * (PANEL_SIZE.0 - 70.0), 30.0 + down * (PANEL_SIZE.1 - 75.0))
@@ -50,15 +50,24 @@ fn draw_axes(svg: &mut String, title: &str) {
         "share read",
     );
     for share in [0.01, 0.03, 0.1, 0.3, 1.0] {
-        let (label, (x, y)) = (format!("{:.0}%", share * 100.0), point(share, share));
-        draw_line(svg, &[point(0.01, share), point(1.0, share)], r##"stroke="#e4e4e4""##);
-        draw_line(svg, &[point(share, 0.0), point(share, 1.0)], r##"stroke="#e4e4e4""##);
+        let (label, (x, y)) =
+            (format!("{:.0}%", share * 100.0), to_panel_coordinates(share, share));
+        draw_line(
+            svg,
+            &[to_panel_coordinates(0.01, share), to_panel_coordinates(1.0, share)],
+            r##"stroke="#e4e4e4""##,
+        );
+        draw_line(
+            svg,
+            &[to_panel_coordinates(share, 0.0), to_panel_coordinates(share, 1.0)],
+            r##"stroke="#e4e4e4""##,
+        );
         draw_text(svg, (44.0, y + 4.0), "end", "#555", &label);
         draw_text(svg, (x, PANEL_SIZE.1 - 30.0), "middle", "#555", &label);
     }
 }
 
-pub fn draw(lines: &[TableLine]) -> String {
+pub fn render_error_vs_cost_svg(lines: &[ScoreTableRow]) -> String {
     let (width, height) = (3.0 * PANEL_SIZE.0, PANEL_SIZE.1 + 25.0);
     let mut svg = format!(
         r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" font-family="sans-serif" font-size="12">
@@ -70,13 +79,20 @@ pub fn draw(lines: &[TableLine]) -> String {
         draw_axes(&mut svg, title);
         for (method, colour) in METHODS.into_iter().zip(COLOURS) {
             for (unit, dashes) in [("dirs", "none"), ("files", "5 3")] {
-                let is_in_series = |line: &&TableLine| {
+                let is_in_series = |line: &&ScoreTableRow| {
                     (line.method, line.query) == (method, query)
-                        && line.limit.ends_with(unit)
-                        && line.score.stats + line.score.error > 0.0
+                        && line.budget_label.ends_with(unit)
+                        && line.score.stat_calls_per_file + line.score.median_relative_error > 0.0
                 };
-                let to_point = |TableLine { score, .. }: &TableLine| {
-                    point(if unit == "dirs" { score.dirs } else { score.stats }, score.error)
+                let to_point = |ScoreTableRow { score, .. }: &ScoreTableRow| {
+                    to_panel_coordinates(
+                        if unit == "dirs" {
+                            score.dirs_read_fraction
+                        } else {
+                            score.stat_calls_per_file
+                        },
+                        score.median_relative_error,
+                    )
                 };
                 let points: Vec<_> = lines.iter().filter(is_in_series).map(to_point).collect();
                 let style =
@@ -85,7 +101,7 @@ pub fn draw(lines: &[TableLine]) -> String {
                 points.into_iter().for_each(|point| draw_dot(&mut svg, point, colour));
             }
         }
-        draw_dot(&mut svg, point(paper.0, paper.1), "#111");
+        draw_dot(&mut svg, to_panel_coordinates(paper.0, paper.1), "#111");
         svg += "</g>\n";
     }
     let legend = [

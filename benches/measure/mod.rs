@@ -9,7 +9,7 @@ use std::time::Instant;
 const KIB_PER_MIB: f64 = 1024.0;
 
 /// Returns the benchmark's flags, and its other arguments as absolute paths of directories.
-pub fn flags_and_dirs() -> (Vec<String>, Vec<String>) {
+pub fn parse_flags_and_dirs() -> (Vec<String>, Vec<String>) {
     let mut flags = Vec::new();
     let mut dirs = Vec::new();
     // Cargo adds `--bench` to the arguments of every benchmark.
@@ -26,7 +26,7 @@ pub fn flags_and_dirs() -> (Vec<String>, Vec<String>) {
 }
 
 /// Returns a command that runs the first of the programs in `names` that is installed.
-pub fn installed_command(names: &[&str], args: &[&str]) -> Command {
+pub fn command_for_first_installed(names: &[&str], args: &[&str]) -> Command {
     let installed = names.iter().find(|name| Command::new(name).arg("--version").output().is_ok());
     let Some(name) = installed else {
         panic!("install {}", names[0]);
@@ -38,15 +38,15 @@ pub fn installed_command(names: &[&str], args: &[&str]) -> Command {
 
 /// The state of the kernel's page cache at the start of each timed run.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Cache {
+pub enum PageCacheState {
     Warm,
     /// The cache is emptied before every run, which needs root.
     Cold,
 }
 
-impl Cache {
+impl PageCacheState {
     /// Empties the page cache if it is to be cold.
-    pub fn prepare(self) {
+    pub fn drop_caches_if_cold(self) {
         if self == Self::Cold {
             rustix::fs::sync();
             std::fs::write("/proc/sys/vm/drop_caches", "3").expect("a cold cache needs root");
@@ -70,15 +70,15 @@ pub fn time_command(command: &mut Command) -> f64 {
 
 /// Runs the commands in turn for `rounds` rounds, and returns the median seconds of each. An extra
 /// warm-up round comes first, and is not counted.
-pub fn median_times<const N: usize>(
+pub fn median_seconds_per_command<const N: usize>(
     mut commands: [Command; N],
-    cache: Cache,
+    cache: PageCacheState,
     rounds: usize,
 ) -> [f64; N] {
     let mut times_by_command: [Vec<f64>; N] = std::array::from_fn(|_| Vec::new());
     for _ in 0..=rounds {
         for (command, times) in commands.iter_mut().zip(&mut times_by_command) {
-            cache.prepare();
+            cache.drop_caches_if_cold();
             times.push(time_command(command));
         }
     }
@@ -93,7 +93,7 @@ pub fn median(mut values: Vec<f64>) -> f64 {
 
 /// Runs a command under GNU `time`, and returns its peak resident memory in MiB.
 pub fn peak_memory_mib(command: &Command) -> f64 {
-    let mut timed = installed_command(&["time"], &["--format=%M"]);
+    let mut timed = command_for_first_installed(&["time"], &["--format=%M"]);
     timed.arg(command.get_program()).args(command.get_args());
     timed.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
     let output = timed.stdout(Stdio::null()).output().unwrap();

@@ -30,7 +30,7 @@ pub trait Stored: Versioned {
 
 /// The reason why a stored file could not be read or written.
 #[derive(Debug, thiserror::Error)]
-pub enum StoredError {
+pub enum StoredFileError {
     #[error("cannot {verb} {}: {error}", path.display())]
     Io { verb: &'static str, path: PathBuf, error: io::Error },
     #[error("{} is damaged, and has been left as it is; {remedy}", path.display())]
@@ -39,7 +39,7 @@ pub enum StoredError {
     Newer { path: PathBuf, found: u32 },
 }
 
-impl StoredError {
+impl StoredFileError {
     /// Returns the error that says that the file of `T` in `dir` is damaged.
     pub fn damaged<T: Stored>(dir: &Path) -> Self {
         Self::Damaged { path: dir.join(T::FILE), remedy: T::REMEDY }
@@ -47,24 +47,24 @@ impl StoredError {
 }
 
 /// Reads the file of `T` from `dir`. Returns `None` if there is no such file.
-pub fn load<T: Stored>(dir: &Path) -> Result<Option<T>, StoredError> {
+pub fn load<T: Stored>(dir: &Path) -> Result<Option<T>, StoredFileError> {
     let path = dir.join(T::FILE);
     match std::fs::read(&path) {
         Ok(bytes) => decode_envelope(&bytes, &path).map(Some),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        Err(error) => Err(StoredError::Io { verb: "read", path, error }),
+        Err(error) => Err(StoredFileError::Io { verb: "read", path, error }),
     }
 }
 
 /// Verifies an envelope and decodes its value. Errors name `path` as the origin of the bytes.
-pub fn decode_envelope<T: Stored>(bytes: &[u8], path: &Path) -> Result<T, StoredError> {
-    let damaged = || StoredError::Damaged { path: path.into(), remedy: T::REMEDY };
+pub fn decode_envelope<T: Stored>(bytes: &[u8], path: &Path) -> Result<T, StoredFileError> {
+    let damaged = || StoredFileError::Damaged { path: path.into(), remedy: T::REMEDY };
     let (version, payload) = verify_envelope(bytes, &T::MAGIC).ok_or_else(damaged)?;
-    match migration::decode::<T>(version, payload) {
+    match migration::decode_and_migrate::<T>(version, payload) {
         Ok(value) if value.is_valid() => Ok(value),
         Ok(_) | Err(MigrationError::Malformed) => Err(damaged()),
         Err(MigrationError::NewerVersion) => {
-            Err(StoredError::Newer { path: path.into(), found: version })
+            Err(StoredFileError::Newer { path: path.into(), found: version })
         }
     }
 }
@@ -88,9 +88,9 @@ pub fn encode_envelope<T: Stored>(value: &T) -> Vec<u8> {
 }
 
 /// Writes the file of `T` in `dir`, and returns once it is durable.
-pub fn save<T: Stored>(dir: &Path, value: &T) -> Result<(), StoredError> {
+pub fn save<T: Stored>(dir: &Path, value: &T) -> Result<(), StoredFileError> {
     let path = dir.join(T::FILE);
-    replace_atomically(dir, &path, &encode_envelope(value)).map_err(|error| StoredError::Io {
+    replace_atomically(dir, &path, &encode_envelope(value)).map_err(|error| StoredFileError::Io {
         verb: "write",
         path,
         error,
@@ -160,7 +160,7 @@ mod tests {
             flipped[offset] ^= 1;
             for damaged in [&flipped[..], &intact[..offset]] {
                 std::fs::write(dir.path().join("note"), damaged).unwrap();
-                assert!(matches!(load::<NoteV1>(dir.path()), Err(StoredError::Damaged { .. })));
+                assert!(matches!(load::<NoteV1>(dir.path()), Err(StoredFileError::Damaged { .. })));
             }
         }
     }
@@ -170,7 +170,7 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         save(dir.path(), &NoteV2 { lines: vec!["hello".into()] }).unwrap();
 
-        assert!(matches!(load::<NoteV1>(dir.path()), Err(StoredError::Newer { found: 2, .. })));
+        assert!(matches!(load::<NoteV1>(dir.path()), Err(StoredFileError::Newer { found: 2, .. })));
     }
 
     #[test]

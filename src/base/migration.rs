@@ -1,7 +1,7 @@
 //! Lets a stored type change, while everything that earlier releases wrote still opens.
 //!
 //! Each version of a format is a type of its own. It names the version before it, and gives a
-//! function that converts from that one. [`decode`] follows this chain back to the version that the
+//! function that converts from that one. [`decode_and_migrate`] follows this chain back to the version that the
 //! bytes were written in, and converts forward from there.
 //!
 //! To change a format, keep its present struct unchanged under a name such as `InvitesV1`, and
@@ -58,14 +58,14 @@ pub enum MigrationError {
 }
 
 /// Decodes postcard bytes that were written as `version`, and migrates the value up to `T`.
-pub fn decode<T: Versioned>(version: u32, bytes: &[u8]) -> Result<T, MigrationError> {
+pub fn decode_and_migrate<T: Versioned>(version: u32, bytes: &[u8]) -> Result<T, MigrationError> {
     if version > T::VERSION {
         return Err(MigrationError::NewerVersion);
     }
     if version == T::VERSION {
         return postcard::from_bytes(bytes).map_err(|_| MigrationError::Malformed);
     }
-    let previous = decode::<T::Previous>(version, bytes)?;
+    let previous = decode_and_migrate::<T::Previous>(version, bytes)?;
     Ok(T::migrate(previous))
 }
 
@@ -112,20 +112,23 @@ mod tests {
         let expected = Ok(Quota { is_enforced: true, bytes: 2048 });
 
         // postcard writes 2048 as the two bytes 0x80 and 0x10.
-        assert_eq!(decode(1, &[2]), expected);
-        assert_eq!(decode(2, &[0x80, 0x10]), expected);
-        assert_eq!(decode(3, &[1, 0x80, 0x10]), expected);
+        assert_eq!(decode_and_migrate(1, &[2]), expected);
+        assert_eq!(decode_and_migrate(2, &[0x80, 0x10]), expected);
+        assert_eq!(decode_and_migrate(3, &[1, 0x80, 0x10]), expected);
     }
 
     #[test]
     fn a_newer_version_is_refused() {
-        assert_eq!(decode::<Quota>(4, &[1, 0x80, 0x10]), Err(MigrationError::NewerVersion));
-        assert_eq!(decode::<QuotaV1>(2, &[2]), Err(MigrationError::NewerVersion));
+        assert_eq!(
+            decode_and_migrate::<Quota>(4, &[1, 0x80, 0x10]),
+            Err(MigrationError::NewerVersion)
+        );
+        assert_eq!(decode_and_migrate::<QuotaV1>(2, &[2]), Err(MigrationError::NewerVersion));
     }
 
     #[test]
     fn version_zero_and_truncated_bytes_are_malformed() {
-        assert_eq!(decode::<Quota>(0, &[2]), Err(MigrationError::Malformed));
-        assert_eq!(decode::<Quota>(2, &[0x80]), Err(MigrationError::Malformed));
+        assert_eq!(decode_and_migrate::<Quota>(0, &[2]), Err(MigrationError::Malformed));
+        assert_eq!(decode_and_migrate::<Quota>(2, &[0x80]), Err(MigrationError::Malformed));
     }
 }

@@ -37,7 +37,7 @@ pub fn join(path: &[u8], relative: &[u8]) -> Vec<u8> {
 
 /// Returns the offset at which the last component of `path` begins. The last component of `/` is
 /// `/`.
-pub fn name_offset(path: &[u8]) -> usize {
+pub fn file_name_offset(path: &[u8]) -> usize {
     match memchr::memrchr(b'/', path) {
         Some(slash) if path.len() > 1 => slash + 1,
         _ => 0,
@@ -61,7 +61,7 @@ pub fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
 }
 
 /// Returns whether `path` is absolute, with no `.`, `..`, NUL, or doubled or trailing slash.
-pub fn is_normal(path: &[u8]) -> bool {
+pub fn is_normalized_absolute(path: &[u8]) -> bool {
     let is_name = |part: &[u8]| !matches!(part, b"" | b"." | b"..") && !part.contains(&0);
     match path {
         b"/" => true,
@@ -103,9 +103,9 @@ mod tests {
     #[test]
     fn normalizing_leaves_a_normal_path() {
         for (given, normal) in [("//a/./b/../c/", "/a/c"), ("/../..", "/"), ("/a/..", "/")] {
-            assert!(!is_normal(given.as_bytes()));
+            assert!(!is_normalized_absolute(given.as_bytes()));
             assert_eq!(normalize(given.as_bytes()), normal.as_bytes());
-            assert!(is_normal(normal.as_bytes()));
+            assert!(is_normalized_absolute(normal.as_bytes()));
         }
     }
 }

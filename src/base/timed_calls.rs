@@ -8,42 +8,42 @@ use std::time::Duration;
 
 /// The most timed-out calls that may still be blocked. Each holds a thread, so further calls fail
 /// at once.
-const MAX_OVERDUE_CALLS: isize = 256;
+const MAX_STILL_BLOCKED_CALLS: isize = 256;
 
 /// The number of timed-out calls that are still blocked. It is signed, because such a call may
 /// return just before it is counted.
-static OVERDUE_CALLS: AtomicIsize = AtomicIsize::new(0);
+static STILL_BLOCKED_CALL_COUNT: AtomicIsize = AtomicIsize::new(0);
 
 type Job = Box<dyn FnOnce() + Send>;
 
 /// Runs blocking calls on a separate thread, and abandons that thread if a call times out.
 #[derive(Default)]
-pub struct TimedCalls {
-    worker: Option<Sender<Job>>,
+pub struct TimeoutCallRunner {
+    job_sender: Option<Sender<Job>>,
 }
 
-impl TimedCalls {
+impl TimeoutCallRunner {
     /// Runs `call`, and fails with `ErrorKind::TimedOut` if it has not returned within `timeout`.
     pub fn run<T: Send + 'static>(
         &mut self,
         timeout: Duration,
         call: impl FnOnce() -> T + Send + 'static,
     ) -> io::Result<T> {
-        if OVERDUE_CALLS.load(Relaxed) >= MAX_OVERDUE_CALLS {
+        if STILL_BLOCKED_CALL_COUNT.load(Relaxed) >= MAX_STILL_BLOCKED_CALLS {
             return Err(io::Error::new(io::ErrorKind::TimedOut, "earlier calls have not returned"));
         }
-        let worker = self.worker.take().map_or_else(start_worker, Ok)?;
+        let worker = self.job_sender.take().map_or_else(start_worker, Ok)?;
         let (reply, replies) = channel();
         // Sending the reply fails only if the caller has timed out, and then the result is not
         // needed.
-        submit(&worker, move || drop(reply.send(call())))?;
+        send_job_to_worker(&worker, move || drop(reply.send(call())))?;
         let Ok(result) = replies.recv_timeout(timeout) else {
-            submit(&worker, || _ = OVERDUE_CALLS.fetch_sub(1, Relaxed))?;
-            OVERDUE_CALLS.fetch_add(1, Relaxed);
+            send_job_to_worker(&worker, || _ = STILL_BLOCKED_CALL_COUNT.fetch_sub(1, Relaxed))?;
+            STILL_BLOCKED_CALL_COUNT.fetch_add(1, Relaxed);
             let reason = format!("no answer within {} s", timeout.as_secs());
             return Err(io::Error::new(io::ErrorKind::TimedOut, reason));
         };
-        self.worker = Some(worker);
+        self.job_sender = Some(worker);
         Ok(result)
     }
 }
@@ -55,6 +55,6 @@ fn start_worker() -> io::Result<Sender<Job>> {
     Ok(worker)
 }
 
-fn submit(worker: &Sender<Job>, job: impl FnOnce() + Send + 'static) -> io::Result<()> {
+fn send_job_to_worker(worker: &Sender<Job>, job: impl FnOnce() + Send + 'static) -> io::Result<()> {
     worker.send(Box::new(job)).map_err(|_| io::Error::other("the thread for the call has ended"))
 }

@@ -3,7 +3,7 @@
 use jiff::civil::{Date, DateTime, Time, Weekday};
 use jiff::{Span, Timestamp, ZonedDateTime};
 
-use super::units::{UnitError, parse_time_span};
+use super::units::{QuantityParseError, parse_time_span_nanos};
 
 const NANOS_PER_SECOND: i128 = 1_000_000_000;
 /// The calendar repeats exactly after 400 years, which are 146,097 days.
@@ -20,14 +20,14 @@ const WEEKDAYS: [(&str, Weekday); 7] = [
 
 /// Parses a time, and returns it in nanoseconds since 1970. A time with no offset is in the time
 /// zone of `now`. A day, a month or a year stands for its first instant.
-pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<i128, UnitError> {
+pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<i128, QuantityParseError> {
     let typed = text.split_whitespace().collect::<Vec<_>>().join(" ");
     let words = typed.to_lowercase();
     let time = parse_calendar_time(&typed, now)
         .or_else(|| parse_named_day(&words, now))
         .or_else(|| parse_time_ago(&words, now))
         .or_else(|| parse_unix_time(&words));
-    time.ok_or_else(|| UnitError::InvalidTime(text.into()))
+    time.ok_or_else(|| QuantityParseError::InvalidTime(text.into()))
 }
 
 fn parse_calendar_time(typed: &str, now: &ZonedDateTime) -> Option<i128> {
@@ -118,7 +118,7 @@ fn parse_time_ago(words: &str, now: &ZonedDateTime) -> Option<i128> {
         Some(("a" | "an" | "one", rest)) => format!("1 {}", rest.strip_suffix(" ago")?),
         _ => words.strip_suffix(" ago")?.to_owned(),
     };
-    let nanos = parse_time_span(&length, now).ok().filter(|&nanos| nanos >= 0)?;
+    let nanos = parse_time_span_nanos(&length, now).ok().filter(|&nanos| nanos >= 0)?;
     now.timestamp().as_nanosecond().checked_sub(nanos)
 }
 

@@ -7,7 +7,7 @@ use jiff::{Span, Timestamp, ZonedDateTime};
 
 /// The reason that a size, a time or a fraction could not be parsed. Each variant holds the text as it was typed.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum UnitError {
+pub enum QuantityParseError {
     #[error("'{0}' is not a size; write it like '4096', '10 MiB', '10MB' or '1.5g'")]
     InvalidSize(String),
     #[error("'{0}' is not a length of time; write it like '500ms', '2s', '12 hours' or '7d'")]
@@ -24,7 +24,7 @@ pub enum UnitError {
 }
 
 /// Splits `1.5 GiB` into its number and its unit.
-fn split_number(text: &str) -> (&str, &str) {
+fn split_number_and_unit(text: &str) -> (&str, &str) {
     let text = text.trim();
     let is_numeric = |character: char| character.is_ascii_digit() || character == '.';
     let unit = text.trim_start_matches(is_numeric);
@@ -34,10 +34,10 @@ fn split_number(text: &str) -> (&str, &str) {
 
 /// Parses a size in bytes. `MB` is 1000², while `MiB` and a bare `M` are 1024². Letter case is
 /// ignored.
-pub fn parse_size(text: &str) -> Result<u64, UnitError> {
-    let (number, unit) = split_number(text);
+pub fn parse_size(text: &str) -> Result<u64, QuantityParseError> {
+    let (number, unit) = split_number_and_unit(text);
     let bytes = bytes_per_unit(unit).and_then(|scale| scale_number(number, scale));
-    bytes.ok_or_else(|| UnitError::InvalidSize(text.into()))
+    bytes.ok_or_else(|| QuantityParseError::InvalidSize(text.into()))
 }
 
 fn bytes_per_unit(unit: &str) -> Option<u64> {
@@ -66,16 +66,16 @@ fn scale_number(number: &str, scale: u64) -> Option<u64> {
 
 /// Parses a length of time such as `12 hours` or `1h30m`, and returns it in nanoseconds. A day is
 /// 24 hours. Months and years are calendar ones, counted back from `now`.
-pub fn parse_time_span(text: &str, now: &ZonedDateTime) -> Result<i128, UnitError> {
+pub fn parse_time_span_nanos(text: &str, now: &ZonedDateTime) -> Result<i128, QuantityParseError> {
     let typed = text.trim().to_lowercase();
     let nanos = parse_days_or_weeks(&typed).or_else(|| parse_calendar_span(&typed, now));
-    nanos.ok_or_else(|| UnitError::InvalidSpan(text.into()))
+    nanos.ok_or_else(|| QuantityParseError::InvalidSpan(text.into()))
 }
 
 /// Parses a span such as `1.5d` into nanoseconds. `jiff` cannot, because it rejects fractions of
 /// units longer than an hour.
 fn parse_days_or_weeks(text: &str) -> Option<i128> {
-    let (number, unit) = split_number(text);
+    let (number, unit) = split_number_and_unit(text);
     let days_per_unit = match unit {
         "d" | "day" | "days" => 1.0,
         "w" | "week" | "weeks" => 7.0,
@@ -94,24 +94,24 @@ fn parse_calendar_span(text: &str, now: &ZonedDateTime) -> Option<i128> {
 }
 
 /// Parses a length of time that must be above zero.
-pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
+pub fn parse_positive_duration(text: &str) -> Result<Duration, QuantityParseError> {
     let now = Timestamp::now().to_zoned_datetime(jiff::tz::TimeZone::UTC);
-    match u64::try_from(parse_time_span(text, &now)?) {
+    match u64::try_from(parse_time_span_nanos(text, &now)?) {
         Ok(nanos) if nanos > 0 => Ok(Duration::from_nanos(nanos)),
-        _ => Err(UnitError::DurationOutOfRange(text.into())),
+        _ => Err(QuantityParseError::DurationOutOfRange(text.into())),
     }
 }
 
 /// Parses a fraction written as `5%` or `0.05`. It must be above 0 and at most 1.
-pub fn parse_fraction(text: &str) -> Result<f64, UnitError> {
-    let fraction = match split_number(text) {
+pub fn parse_fraction(text: &str) -> Result<f64, QuantityParseError> {
+    let fraction = match split_number_and_unit(text) {
         (number, "%") => number.parse::<f64>().ok().map(|percent| percent / 100.0),
         (number, "") => number.parse().ok(),
         _ => None,
     };
     match fraction {
         Some(fraction) if fraction > 0.0 && fraction <= 1.0 => Ok(fraction),
-        _ => Err(UnitError::InvalidFraction(text.into())),
+        _ => Err(QuantityParseError::InvalidFraction(text.into())),
     }
 }
 
@@ -147,7 +147,7 @@ mod tests {
 
     #[test]
     fn spans_count_back_from_now() {
-        let hours = |text| parse_time_span(text, &in_tokyo()).unwrap() / 3_600_000_000_000;
+        let hours = |text| parse_time_span_nanos(text, &in_tokyo()).unwrap() / 3_600_000_000_000;
         assert_eq!(
             [hours("12 HOURS"), hours("1.5d"), hours("1 month"), hours("1d 2h")],
             [12, 36, 31 * 24, 26]
@@ -156,9 +156,9 @@ mod tests {
 
     #[test]
     fn a_limit_must_be_above_zero() {
-        assert_eq!(parse_duration("250ms"), Ok(Duration::from_millis(250)));
+        assert_eq!(parse_positive_duration("250ms"), Ok(Duration::from_millis(250)));
         for text in ["0s", "-1s", "soon", "2", ""] {
-            assert!(parse_duration(text).is_err(), "{text}");
+            assert!(parse_positive_duration(text).is_err(), "{text}");
         }
         assert_eq!([parse_fraction("5%"), parse_fraction("0.05")], [Ok(0.05), Ok(0.05)]);
         for text in ["0%", "-5%", "5", "NaN"] {

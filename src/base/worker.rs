@@ -1,7 +1,7 @@
 //! The common shape of all background work, and the registry that `glance status --workers` lists.
 //!
 //! A background job implements [`Worker`] and is started through the node's [`WorkerRegistry`]. It
-//! receives a [`WorkerStatus`], through which it reports whether it is busy, how far it has come and
+//! receives a [`WorkerStatusHandle`], through which it reports whether it is busy, how far it has come and
 //! what last went wrong. It stays on the list for as long as it runs.
 
 use std::collections::BTreeMap;
@@ -17,7 +17,7 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
 /// The longest name, progress or error that is kept, in bytes. Longer text is cut.
-const MAX_TEXT_BYTES: usize = 1024;
+const MAX_STATUS_TEXT_BYTES: usize = 1024;
 
 /// The work of an asynchronous [`Worker`], which an async runtime must poll.
 pub type WorkerTask = BoxFuture<'static, ()>;
@@ -32,7 +32,7 @@ pub trait Worker: Send + 'static {
     fn name(&self) -> String;
 
     /// Does the work until the worker is told to stop, and reports on it through `status`.
-    fn run(self, status: WorkerStatus) -> Self::Run;
+    fn run(self, status: WorkerStatusHandle) -> Self::Run;
 }
 
 /// What a worker is doing at this moment.
@@ -78,13 +78,13 @@ pub struct WorkerReport {
 ///
 /// Each call takes a lock, so report once for a batch of work and not once for each item.
 #[derive(Clone)]
-pub struct WorkerStatus(Arc<Mutex<WorkerReport>>);
+pub struct WorkerStatusHandle(Arc<Mutex<WorkerReport>>);
 
-impl WorkerStatus {
+impl WorkerStatusHandle {
     /// Creates a status that no registry lists, for work that runs outside a node.
-    pub fn unlisted(name: &str) -> Self {
+    pub fn new_unregistered(name: &str) -> Self {
         let report = WorkerReport {
-            name: truncate(name),
+            name: truncated_status_text(name),
             state: WorkerState::Idle,
             progress: None,
             last_error: None,
@@ -94,30 +94,30 @@ impl WorkerStatus {
 
     /// Shows the worker as busy until the returned guard is dropped. Guards must not overlap.
     #[must_use]
-    pub fn busy(&self) -> BusyGuard {
+    pub fn mark_busy_until_dropped(&self) -> BusyGuard {
         self.0.lock().state = WorkerState::Busy;
         BusyGuard(self.clone())
     }
 
     /// Replaces the description of how far the work has come.
     pub fn set_progress(&self, progress: impl Display) {
-        let progress = truncate(progress);
+        let progress = truncated_status_text(progress);
         self.0.lock().progress = Some(progress);
     }
 
     /// Records an error after which the worker goes on.
     pub fn record_error(&self, error: impl Display) {
-        let error = WorkerError { message: truncate(error), time: SystemTime::now() };
+        let error = WorkerError { message: truncated_status_text(error), time: SystemTime::now() };
         self.0.lock().last_error = Some(error);
     }
 
     /// Records an error after which the worker gives up. It then stays listed, even once it returns.
-    pub fn fail(&self, error: impl Display) {
+    pub fn mark_failed(&self, error: impl Display) {
         self.record_error(error);
         self.0.lock().state = WorkerState::Failed;
     }
 
-    fn report(&self) -> WorkerReport {
+    fn current_report(&self) -> WorkerReport {
         self.0.lock().clone()
     }
 
@@ -127,7 +127,7 @@ impl WorkerStatus {
 }
 
 /// Shows a worker as idle again when it is dropped.
-pub struct BusyGuard(WorkerStatus);
+pub struct BusyGuard(WorkerStatusHandle);
 
 impl Drop for BusyGuard {
     fn drop(&mut self) {
@@ -138,9 +138,9 @@ impl Drop for BusyGuard {
     }
 }
 
-fn truncate(text: impl Display) -> String {
+fn truncated_status_text(text: impl Display) -> String {
     let mut text = format!("{text:#}");
-    text.truncate(text.floor_char_boundary(MAX_TEXT_BYTES));
+    text.truncate(text.floor_char_boundary(MAX_STATUS_TEXT_BYTES));
     text
 }
 
@@ -151,7 +151,7 @@ pub struct WorkerRegistry(Arc<Mutex<RegisteredWorkers>>);
 #[derive(Default)]
 struct RegisteredWorkers {
     next_id: u64,
-    by_id: BTreeMap<u64, WorkerStatus>,
+    by_id: BTreeMap<u64, WorkerStatusHandle>,
 }
 
 impl WorkerRegistry {
@@ -165,33 +165,36 @@ impl WorkerRegistry {
         std::thread::Builder::new().name(thread_name.into()).spawn(move || {
             let status = registration.status.clone();
             let outcome = catch_unwind(AssertUnwindSafe(|| worker.run(status)));
-            registration.finish(outcome);
+            registration.mark_failed_if_panicked(outcome);
         })
     }
 
     /// Returns the task of an asynchronous worker, for the caller to spawn or await.
-    pub fn task(&self, worker: impl Worker<Run = WorkerTask>) -> WorkerTask {
+    pub fn register_async_worker(&self, worker: impl Worker<Run = WorkerTask>) -> WorkerTask {
         let registration = self.register(&worker.name());
         let task = worker.run(registration.status.clone());
         Box::pin(async move {
             let outcome = AssertUnwindSafe(task).catch_unwind().await;
-            registration.finish(outcome);
+            registration.mark_failed_if_panicked(outcome);
         })
     }
 
     /// Returns a report on each worker that is running or has failed, in order of their names.
-    pub fn list(&self) -> Vec<WorkerReport> {
-        let mut reports: Vec<_> = self.0.lock().by_id.values().map(WorkerStatus::report).collect();
+    pub fn worker_reports(&self) -> Vec<WorkerReport> {
+        let mut reports: Vec<_> =
+            self.0.lock().by_id.values().map(WorkerStatusHandle::current_report).collect();
         reports.sort_by(|left, right| left.name.cmp(&right.name));
         reports
     }
 
     /// Adds a worker to the list, in place of any failed worker of the same name.
     fn register(&self, name: &str) -> Registration {
-        let status = WorkerStatus::unlisted(name);
-        let name = status.report().name;
+        let status = WorkerStatusHandle::new_unregistered(name);
+        let name = status.current_report().name;
         let mut workers = self.0.lock();
-        workers.by_id.retain(|_, other| !(other.has_failed() && other.report().name == name));
+        workers
+            .by_id
+            .retain(|_, other| !(other.has_failed() && other.current_report().name == name));
         let id = workers.next_id;
         workers.next_id += 1;
         workers.by_id.insert(id, status.clone());
@@ -203,15 +206,16 @@ impl WorkerRegistry {
 struct Registration {
     registry: WorkerRegistry,
     id: u64,
-    status: WorkerStatus,
+    status: WorkerStatusHandle,
 }
 
 impl Registration {
     /// Marks a worker that has panicked as failed, and then lets the panic continue.
-    fn finish(self, outcome: std::thread::Result<()>) {
+    fn mark_failed_if_panicked(self, outcome: std::thread::Result<()>) {
         if let Err(panic) = outcome {
-            self.status
-                .fail("it stopped because of a bug; see the node's log, and restart glanced");
+            self.status.mark_failed(
+                "it stopped because of a bug; see the node's log, and restart glanced",
+            );
             resume_unwind(panic);
         }
     }
@@ -232,14 +236,14 @@ mod tests {
     /// A worker that runs a closure, and returns whatever the closure does.
     struct ClosureWorker<F>(F);
 
-    impl<R, F: FnOnce(WorkerStatus) -> R + Send + 'static> Worker for ClosureWorker<F> {
+    impl<R, F: FnOnce(WorkerStatusHandle) -> R + Send + 'static> Worker for ClosureWorker<F> {
         type Run = R;
 
         fn name(&self) -> String {
             "scrub".into()
         }
 
-        fn run(self, status: WorkerStatus) -> R {
+        fn run(self, status: WorkerStatusHandle) -> R {
             self.0(status)
         }
     }
@@ -247,47 +251,51 @@ mod tests {
     #[test]
     fn a_worker_is_listed_with_what_it_reports_until_its_task_is_dropped() {
         let registry = WorkerRegistry::default();
-        let mut task = registry.task(ClosureWorker(|status: WorkerStatus| {
-            async move {
-                let _busy = status.busy();
-                status.set_progress("3 of 4 blocks");
-                status.record_error("a block is corrupt");
-                std::future::pending::<()>().await;
-            }
-            .boxed()
-        }));
-        assert_eq!(registry.list()[0].state, WorkerState::Idle);
+        let mut task =
+            registry.register_async_worker(ClosureWorker(|status: WorkerStatusHandle| {
+                async move {
+                    let _busy = status.mark_busy_until_dropped();
+                    status.set_progress("3 of 4 blocks");
+                    status.record_error("a block is corrupt");
+                    std::future::pending::<()>().await;
+                }
+                .boxed()
+            }));
+        assert_eq!(registry.worker_reports()[0].state, WorkerState::Idle);
 
         assert_eq!((&mut task).now_or_never(), None);
 
-        let report = registry.list().remove(0);
+        let report = registry.worker_reports().remove(0);
         assert_eq!(report.name, "scrub");
         assert_eq!(report.state, WorkerState::Busy);
         assert_eq!(report.progress.unwrap(), "3 of 4 blocks");
         assert_eq!(report.last_error.unwrap().message, "a block is corrupt");
         drop(task);
-        assert_eq!(registry.list(), []);
+        assert_eq!(registry.worker_reports(), []);
     }
 
     #[test]
     fn a_worker_that_panics_stays_listed_until_another_takes_its_name() {
         let registry = WorkerRegistry::default();
-        let panicking = ClosureWorker::<fn(WorkerStatus)>(|_| panic!("a planted bug"));
+        let panicking = ClosureWorker::<fn(WorkerStatusHandle)>(|_| panic!("a planted bug"));
 
         assert!(registry.spawn_thread("test", panicking).unwrap().join().is_err());
-        assert_eq!(registry.list()[0].state, WorkerState::Failed);
+        assert_eq!(registry.worker_reports()[0].state, WorkerState::Failed);
 
-        let returning = ClosureWorker::<fn(WorkerStatus)>(|_| ());
+        let returning = ClosureWorker::<fn(WorkerStatusHandle)>(|_| ());
         registry.spawn_thread("test", returning).unwrap().join().unwrap();
-        assert_eq!(registry.list(), []);
+        assert_eq!(registry.worker_reports(), []);
     }
 
     #[test]
     fn long_text_is_cut_between_characters() {
-        let status = WorkerStatus::unlisted("scrub");
+        let status = WorkerStatusHandle::new_unregistered("scrub");
 
-        status.set_progress("€".repeat(MAX_TEXT_BYTES));
+        status.set_progress("€".repeat(MAX_STATUS_TEXT_BYTES));
 
-        assert_eq!(status.report().progress.unwrap(), "€".repeat(MAX_TEXT_BYTES / 3));
+        assert_eq!(
+            status.current_report().progress.unwrap(),
+            "€".repeat(MAX_STATUS_TEXT_BYTES / 3)
+        );
     }
 }

@@ -16,19 +16,19 @@ use crate::base::path;
 use crate::cluster::membership::NodeId;
 use crate::engine::walk::{
     self, DirFingerprint, FINGERPRINT_TIMEOUT, FileSystemGroups, FingerprintProbe,
-    FingerprintRound, FingerprintTarget, MountComparison, Root,
+    FingerprintTarget, FingerprintsByProbe, MountComparison, Root,
 };
-use crate::rpc::client::{call_unary, unexpected_reply, with_timeout};
-use crate::rpc::connections::Peers;
+use crate::rpc::client::{call_unary, unexpected_reply_error, with_timeout};
+use crate::rpc::connections::ClusterHandle;
 use crate::rpc::{DirectoryInRoot, RpcError, RpcReply, RpcRequest};
 
 /// How long a peer has to return its fingerprints, including the network round trip.
 const CALL_TIMEOUT: Duration = FINGERPRINT_TIMEOUT.saturating_add(Duration::from_secs(1));
 const MAX_CONCURRENT_CALLS: usize = 64;
 /// A comparison that calls more nodes than this is costly, so its result is cached.
-const MAX_NODES_UNCACHED: usize = 16;
+const CACHE_ABOVE_NODE_COUNT: usize = 16;
 /// A comparison that takes longer than this is costly, so its result is cached.
-const MAX_DURATION_UNCACHED: Duration = Duration::from_secs(1);
+const CACHE_ABOVE_DURATION: Duration = Duration::from_secs(1);
 /// How long the result of a costly comparison is reused. A cheap one is repeated for each query.
 const CACHE_TTL: Duration = Duration::from_secs(60);
 const MAX_CACHE_ENTRIES: usize = 16;
@@ -36,9 +36,9 @@ const MAX_CACHE_ENTRIES: usize = 16;
 /// The directories to compare, and where to find each of them.
 #[derive(PartialEq)]
 pub struct ComparisonRequest {
-    pub comparison: MountComparison,
+    pub dirs_to_compare: MountComparison,
     /// The location of each directory of `comparison`, in the same order.
-    pub locations: Vec<DirOnNode>,
+    pub dir_locations: Vec<DirOnNode>,
 }
 
 /// A directory in the cluster: a node, one of its roots, and a path relative to that root.
@@ -46,12 +46,12 @@ pub struct ComparisonRequest {
 pub struct DirOnNode {
     pub node: NodeId,
     pub root: Vec<u8>,
-    pub relative: Vec<u8>,
+    pub path_within_root: Vec<u8>,
 }
 
 #[derive(Clone)]
 struct ComparisonResult {
-    groups: Arc<FileSystemGroups>,
+    file_system_groups: Arc<FileSystemGroups>,
     expires_at: Instant,
 }
 
@@ -59,21 +59,21 @@ struct ComparisonResult {
 #[derive(Clone)]
 struct CachedComparison {
     request: Arc<ComparisonRequest>,
-    result: Shared<BoxFuture<'static, ComparisonResult>>,
+    result_future: Shared<BoxFuture<'static, ComparisonResult>>,
     /// The expired result of the previous comparison, for queries that cannot wait for this one.
-    stale_groups: Option<Arc<FileSystemGroups>>,
+    expired_file_system_groups: Option<Arc<FileSystemGroups>>,
 }
 
 /// Collects and compares directory fingerprints, and takes them for peers that are doing the same.
 pub struct FingerprintCollector {
-    peers: Peers,
+    peers: ClusterHandle,
     executor: Arc<CurrentExecutor>,
     /// The most recent comparisons, oldest first.
     cache: Mutex<Vec<CachedComparison>>,
 }
 
 impl FingerprintCollector {
-    pub fn new(peers: Peers, executor: Arc<CurrentExecutor>) -> Self {
+    pub fn new(peers: ClusterHandle, executor: Arc<CurrentExecutor>) -> Self {
         Self { peers, executor, cache: Mutex::default() }
     }
 
@@ -87,14 +87,19 @@ impl FingerprintCollector {
         request: ComparisonRequest,
         timeout: Option<Duration>,
     ) -> Arc<FileSystemGroups> {
-        let CachedComparison { request, result, stale_groups } =
-            self.reuse_or_start_comparison(request);
+        let CachedComparison {
+            request,
+            result_future: result,
+            expired_file_system_groups: stale_groups,
+        } = self.reuse_or_start_comparison(request);
         if let Ok(result) = tokio::time::timeout(timeout.unwrap_or(Duration::MAX), result).await {
-            return result.groups;
+            return result.file_system_groups;
         }
         stale_groups.unwrap_or_else(|| {
-            let no_fingerprints = FingerprintRound::new();
-            Arc::new(request.comparison.group_by_file_system(&no_fingerprints, &no_fingerprints))
+            let no_fingerprints = FingerprintsByProbe::new();
+            Arc::new(
+                request.dirs_to_compare.group_by_file_system(&no_fingerprints, &no_fingerprints),
+            )
         })
     }
 
@@ -103,9 +108,9 @@ impl FingerprintCollector {
         let mut cache = self.cache.lock();
         let mut stale_groups = None;
         if let Some(index) = cache.iter().position(|cached| *cached.request == request) {
-            match cache[index].result.peek() {
+            match cache[index].result_future.peek() {
                 Some(result) if result.expires_at <= Instant::now() => {
-                    stale_groups = Some(result.groups.clone());
+                    stale_groups = Some(result.file_system_groups.clone());
                     cache.remove(index);
                 }
                 _ => return cache[index].clone(),
@@ -117,14 +122,18 @@ impl FingerprintCollector {
         if cache.len() == MAX_CACHE_ENTRIES {
             cache.remove(0);
         }
-        let started = CachedComparison { request, result, stale_groups };
+        let started = CachedComparison {
+            request,
+            result_future: result,
+            expired_file_system_groups: stale_groups,
+        };
         cache.push(started.clone());
         started
     }
 
     async fn run_comparison(self: Arc<Self>, request: Arc<ComparisonRequest>) -> ComparisonResult {
         let started = Instant::now();
-        let comparison = &request.comparison;
+        let comparison = &request.dirs_to_compare;
         let probes = block_in_place(|| comparison.required_probes());
         let probe_count = probes.len();
         let probes_by_node = group_probes_by_node(&request, probes);
@@ -134,7 +143,7 @@ impl FingerprintCollector {
         let mut answered_count = first_round.len();
         let mut groups =
             block_in_place(|| comparison.group_by_file_system(&first_round, &first_round));
-        if groups.has_differences {
+        if groups.has_fingerprint_differences {
             // A directory may have been changing while it was read, so each is read once more.
             let probes_by_node = group_probes_by_node(&request, first_round.keys().cloned());
             let second_round = self.collect_fingerprint_round(&request, probes_by_node).await;
@@ -144,17 +153,20 @@ impl FingerprintCollector {
         }
         // A mount that did not respond also makes a comparison slow. Such a result is not cached,
         // so that the next query tries the mount again.
-        let is_slow = answered_count == probe_count && started.elapsed() > MAX_DURATION_UNCACHED;
-        let is_costly = is_slow || node_count > MAX_NODES_UNCACHED;
+        let is_slow = answered_count == probe_count && started.elapsed() > CACHE_ABOVE_DURATION;
+        let is_costly = is_slow || node_count > CACHE_ABOVE_NODE_COUNT;
         let time_to_live = if is_costly { CACHE_TTL } else { Duration::ZERO };
-        ComparisonResult { groups: Arc::new(groups), expires_at: Instant::now() + time_to_live }
+        ComparisonResult {
+            file_system_groups: Arc::new(groups),
+            expires_at: Instant::now() + time_to_live,
+        }
     }
 
     async fn collect_fingerprint_round(
         &self,
         request: &ComparisonRequest,
         probes_by_node: HashMap<NodeId, Vec<FingerprintProbe>>,
-    ) -> FingerprintRound {
+    ) -> FingerprintsByProbe {
         futures::stream::iter(probes_by_node)
             .map(|(node, probes)| self.collect_from_node(node, request, probes))
             .buffer_unordered(MAX_CONCURRENT_CALLS)
@@ -168,15 +180,19 @@ impl FingerprintCollector {
         node: NodeId,
         request: &ComparisonRequest,
         probes: Vec<FingerprintProbe>,
-    ) -> FingerprintRound {
+    ) -> FingerprintsByProbe {
         let to_directory = |probe: &FingerprintProbe| {
-            let DirOnNode { root, relative, .. } = &request.locations[probe.dir_index];
-            DirectoryInRoot { root: root.clone(), relative: path::join(relative, &probe.relative) }
+            let DirOnNode { root, path_within_root: relative, .. } =
+                &request.dir_locations[probe.dir_index];
+            DirectoryInRoot {
+                root: root.clone(),
+                path_below_root: path::join(relative, &probe.relative_path),
+            }
         };
         let directories: Vec<DirectoryInRoot> = probes.iter().map(to_directory).collect();
         let fingerprints = if node == self.peers.local_id {
             self.take_local_fingerprints(directories).await
-        } else if self.peers.connections.is_down(node) {
+        } else if self.peers.connection_pool.is_down(node) {
             Vec::new()
         } else {
             self.request_from_peer(node, directories).await.unwrap_or_else(|error| {
@@ -197,7 +213,7 @@ impl FingerprintCollector {
         let request = || RpcRequest::Fingerprints(directories.clone());
         match with_timeout(CALL_TIMEOUT, call_unary(&self.peers, peer, request)).await? {
             RpcReply::Fingerprints(fingerprints) => Ok(fingerprints),
-            _ => Err(unexpected_reply()),
+            _ => Err(unexpected_reply_error()),
         }
     }
 
@@ -209,8 +225,10 @@ impl FingerprintCollector {
     ) -> Vec<Option<DirFingerprint>> {
         let executor = self.executor.get();
         let roots = executor.roots.as_deref().unwrap_or_default();
-        let targets: Vec<Option<FingerprintTarget>> =
-            directories.into_iter().map(|directory| resolve_in_roots(directory, roots)).collect();
+        let targets: Vec<Option<FingerprintTarget>> = directories
+            .into_iter()
+            .map(|directory| resolve_fingerprint_target(directory, roots))
+            .collect();
         let take_all = move || {
             let resolved = targets.iter().flatten().cloned().collect();
             let deadline = Instant::now() + FINGERPRINT_TIMEOUT;
@@ -226,16 +244,19 @@ impl FingerprintCollector {
 }
 
 /// Finds the real path of a requested directory through the deepest root that contains it.
-fn resolve_in_roots(directory: DirectoryInRoot, roots: &[Root]) -> Option<FingerprintTarget> {
-    let DirectoryInRoot { root: requested, relative } = directory;
-    if !path::is_normal(&requested) {
+fn resolve_fingerprint_target(
+    directory: DirectoryInRoot,
+    roots: &[Root],
+) -> Option<FingerprintTarget> {
+    let DirectoryInRoot { root: requested, path_below_root: relative } = directory;
+    if !path::is_normalized_absolute(&requested) {
         return None;
     }
     let containing = roots.iter().filter(|root| path::is_within(&requested, &root.path));
     let deepest = containing.max_by_key(|root| root.path.len())?;
     let below_root = path::strip_ancestor(&requested, &deepest.path)?;
     let real_path = path::join(&deepest.real_path, below_root);
-    Some(FingerprintTarget { failure_domain: requested, real_path, relative })
+    Some(FingerprintTarget { failure_domain: requested, real_path, relative_path: relative })
 }
 
 fn group_probes_by_node(
@@ -244,7 +265,7 @@ fn group_probes_by_node(
 ) -> HashMap<NodeId, Vec<FingerprintProbe>> {
     let mut probes_by_node: HashMap<NodeId, Vec<FingerprintProbe>> = HashMap::new();
     for probe in probes {
-        let node = request.locations[probe.dir_index].node;
+        let node = request.dir_locations[probe.dir_index].node;
         probes_by_node.entry(node).or_default().push(probe);
     }
     probes_by_node

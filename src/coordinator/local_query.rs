@@ -18,7 +18,7 @@ use super::reply_sink::ReplySink;
 use crate::coordinator::error::Result;
 use crate::engine::executor::{Executor, QueryShare, can_use_catalog};
 use crate::engine::walk::WalkControl;
-use crate::query::{PackedRows, Partial, Plan, QueryError, run_checking_lookups};
+use crate::query::{PackedRows, PartialResult, Plan, QueryError, run_checking_account_lookups};
 use crate::rpc::RpcReply;
 use crate::store::Store;
 
@@ -51,29 +51,29 @@ impl CurrentExecutor {
 
 /// The concurrency limits for one class of queries.
 struct AdmissionQueue {
-    all_queries: Arc<Semaphore>,
-    unprivileged_queries: Arc<Semaphore>,
+    total_query_permits: Arc<Semaphore>,
+    unprivileged_query_permits: Arc<Semaphore>,
     /// Users are identified by name, since a user's id differs from one machine to another.
-    queries_per_user: PerUserLimit<Option<Vec<u8>>>,
+    per_user_query_limit: PerUserLimit<Option<Vec<u8>>>,
 }
 
 impl AdmissionQueue {
     fn new() -> Self {
         Self {
-            all_queries: Arc::new(Semaphore::new(MAX_LOCAL_QUERIES)),
-            unprivileged_queries: Arc::new(Semaphore::new(MAX_UNPRIVILEGED_LOCAL_QUERIES)),
-            queries_per_user: PerUserLimit::new(MAX_LOCAL_QUERIES_PER_USER),
+            total_query_permits: Arc::new(Semaphore::new(MAX_LOCAL_QUERIES)),
+            unprivileged_query_permits: Arc::new(Semaphore::new(MAX_UNPRIVILEGED_LOCAL_QUERIES)),
+            per_user_query_limit: PerUserLimit::new(MAX_LOCAL_QUERIES_PER_USER),
         }
     }
 
     /// Returns the semaphores from which the plan needs a permit, in the order of acquisition.
     fn semaphores_for(&self, plan: &Plan) -> Vec<Arc<Semaphore>> {
         let mut semaphores = Vec::new();
-        if let Some(caller) = &plan.caller {
-            semaphores.push(self.queries_per_user.semaphore_for(caller.name.clone()));
-            semaphores.push(self.unprivileged_queries.clone());
+        if let Some(caller) = &plan.unprivileged_caller {
+            semaphores.push(self.per_user_query_limit.semaphore_for(caller.name.clone()));
+            semaphores.push(self.unprivileged_query_permits.clone());
         }
-        semaphores.push(self.all_queries.clone());
+        semaphores.push(self.total_query_permits.clone());
         semaphores
     }
 }
@@ -82,9 +82,9 @@ impl AdmissionQueue {
 pub struct LocalQueryRunner {
     executor: Arc<CurrentExecutor>,
     store: Arc<Store>,
-    walk_queue: AdmissionQueue,
+    walk_admission_queue: AdmissionQueue,
     /// Queries that catalogs can answer have their own queue, so that they never wait behind walks.
-    catalog_queue: AdmissionQueue,
+    catalog_admission_queue: AdmissionQueue,
 }
 
 impl LocalQueryRunner {
@@ -92,8 +92,8 @@ impl LocalQueryRunner {
         Self {
             executor,
             store,
-            walk_queue: AdmissionQueue::new(),
-            catalog_queue: AdmissionQueue::new(),
+            walk_admission_queue: AdmissionQueue::new(),
+            catalog_admission_queue: AdmissionQueue::new(),
         }
     }
 
@@ -104,9 +104,9 @@ impl LocalQueryRunner {
         plan: Arc<Plan>,
         share: QueryShare,
         sink: ReplySink,
-    ) -> Result<Partial> {
+    ) -> Result<PartialResult> {
         let executor = self.executor.get();
-        let semaphores = self.queue_for(&plan, &executor).semaphores_for(&plan);
+        let semaphores = self.admission_queue_for(&plan, &executor).semaphores_for(&plan);
         let deadline = plan.budget.timeout.map(|limit| Instant::now() + limit);
         let stop = sink.stop.child_token();
         let _stop_guard = stop.clone().drop_guard();
@@ -115,54 +115,64 @@ impl LocalQueryRunner {
         let permits = match plan.budget.timeout {
             // An operator's query with a time limit will not run for long, so after a quarter of
             // that limit it starts without permits.
-            Some(limit) if plan.caller.is_none() => {
+            Some(limit) if plan.unprivileged_caller.is_none() => {
                 timeout(limit / 4, admission).await.ok().flatten()
             }
             _ => admission.await,
         };
         let permits = Cell::new(permits);
-        let query = LocalQuery { plan, share, sink, stop, deadline, semaphores, permits };
+        let query = LocalQuery {
+            plan,
+            share_to_read: share,
+            sink,
+            stop_token: stop,
+            deadline,
+            admission_semaphores: semaphores,
+            held_admission_permits: permits,
+        };
         let store = self.store.clone();
         Ok(tokio::task::spawn_blocking(move || query.execute(&executor, &store)).await??)
     }
 
-    fn queue_for(&self, plan: &Plan, executor: &Executor) -> &AdmissionQueue {
+    fn admission_queue_for(&self, plan: &Plan, executor: &Executor) -> &AdmissionQueue {
         let needs_only_catalogs = can_use_catalog(plan)
-            && plan.budget.max_age.is_none()
+            && plan.budget.max_catalog_age.is_none()
             && executor.catalogs.can_all_answer_queries();
-        if needs_only_catalogs { &self.catalog_queue } else { &self.walk_queue }
+        if needs_only_catalogs { &self.catalog_admission_queue } else { &self.walk_admission_queue }
     }
 }
 
 /// One query that has been admitted. Its methods block, so they must not run on an async thread.
 struct LocalQuery {
     plan: Arc<Plan>,
-    share: QueryShare,
+    share_to_read: QueryShare,
     sink: ReplySink,
     /// Cancelled when the caller stops the query, or when the future that awaits it is dropped.
-    stop: CancellationToken,
+    stop_token: CancellationToken,
     deadline: Option<Instant>,
-    semaphores: Vec<Arc<Semaphore>>,
+    admission_semaphores: Vec<Arc<Semaphore>>,
     /// One permit from each of `semaphores`, or `None` while the query holds none.
-    permits: Cell<Option<Vec<OwnedSemaphorePermit>>>,
+    held_admission_permits: Cell<Option<Vec<OwnedSemaphorePermit>>>,
 }
 
 impl LocalQuery {
-    fn execute(&self, executor: &Executor, store: &Store) -> Result<Partial, QueryError> {
+    fn execute(&self, executor: &Executor, store: &Store) -> Result<PartialResult, QueryError> {
         let plan = &self.plan;
-        let stop = &self.stop;
+        let stop = &self.stop_token;
         let mut control = WalkControl {
             deadline: self.deadline,
             is_stopped: &|| stop.is_cancelled(),
             emit_rows: &mut |rows| self.send_rows(rows),
-            review_estimate: &mut |estimate| self.send_estimate(estimate),
+            on_running_estimate: &mut |estimate| self.send_estimate(estimate),
         };
-        let mut partial = run_checking_lookups(plan, &executor.node_name, || {
-            executor.run(plan, &self.share, &mut control)
+        let mut partial = run_checking_account_lookups(plan, &executor.node_name, || {
+            executor.run(plan, &self.share_to_read, &mut control)
         })?;
         if self.includes_stored_objects() {
-            partial
-                .merge(objects::query_primary_objects(store, plan, &executor.node_name)?, plan)?;
+            partial.merge(
+                objects::query_primary_replica_objects(store, plan, &executor.node_name)?,
+                plan,
+            )?;
         }
         Ok(partial)
     }
@@ -170,37 +180,37 @@ impl LocalQuery {
     /// Returns whether the query covers stored objects as well as files. Only an operator's search
     /// for similar files does, and only if it is not restricted to certain paths.
     fn includes_stored_objects(&self) -> bool {
-        self.plan.nearest_neighbor_search().is_some()
-            && self.plan.caller.is_none()
-            && self.plan.paths.is_empty()
-            && matches!(self.share, QueryShare::AllBut(_))
+        self.plan.nearest_neighbor_target_and_count().is_some()
+            && self.plan.unprivileged_caller.is_none()
+            && self.plan.search_paths.is_empty()
+            && matches!(self.share_to_read, QueryShare::AllBut(_))
     }
 
     fn send_rows(&self, rows: PackedRows) {
         // Sending fails for good only if the caller has disconnected, which also stops the query.
         if let Err(TrySendError::Full(rows)) = self.sink.updates.try_send(RpcReply::Rows(rows)) {
-            self.wait_without_permits(async {
+            self.block_with_permits_released(async {
                 let _ = self.sink.updates.send(rows).await;
             });
         }
     }
 
     /// Sends a running estimate to the caller, and returns whether sampling should continue.
-    fn send_estimate(&self, estimate: Partial) -> bool {
-        let estimate = RpcReply::Estimate(Box::new(estimate));
+    fn send_estimate(&self, estimate: PartialResult) -> bool {
+        let estimate = RpcReply::InterimEstimate(Box::new(estimate));
         if self.plan.has_error_target() {
-            self.wait_without_permits(self.submit_and_await_decision(estimate));
+            self.block_with_permits_released(self.send_estimate_and_await_decision(estimate));
         } else {
             // If the queue is full this estimate is skipped, since a later one supersedes it.
             let _ = self.sink.updates.try_send(estimate);
         }
-        !self.stop.is_cancelled()
+        !self.stop_token.is_cancelled()
     }
 
     /// Sends an estimate, and waits until the caller asks for another round of sampling, the caller
     /// stops the query, or the deadline passes.
-    async fn submit_and_await_decision(&self, estimate: RpcReply) {
-        let decision = self.stop.run_until_cancelled(async {
+    async fn send_estimate_and_await_decision(&self, estimate: RpcReply) {
+        let decision = self.stop_token.run_until_cancelled(async {
             // Sending fails only if the caller has disconnected, which also ends this wait.
             let _ = self.sink.updates.send(estimate).await;
             if let Ok(permit) = self.sink.sampling_round_permits.acquire().await {
@@ -217,13 +227,14 @@ impl LocalQuery {
 
     /// Blocks on `wait` with the query's permits released, so that a query whose caller is slow,
     /// such as a pager, does not keep others from running.
-    fn wait_without_permits(&self, wait: impl Future<Output = ()>) {
-        let had_permits = self.permits.take().is_some();
-        let may_skip_queue = self.deadline.is_some() && self.plan.caller.is_none();
+    fn block_with_permits_released(&self, wait: impl Future<Output = ()>) {
+        let had_permits = self.held_admission_permits.take().is_some();
+        let may_skip_queue = self.deadline.is_some() && self.plan.unprivileged_caller.is_none();
         Handle::current().block_on(async {
             wait.await;
             if had_permits && !may_skip_queue {
-                self.permits.set(acquire_permits(&self.semaphores, &self.stop).await);
+                self.held_admission_permits
+                    .set(acquire_permits(&self.admission_semaphores, &self.stop_token).await);
             }
         });
     }

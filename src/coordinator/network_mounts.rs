@@ -14,79 +14,88 @@ use std::sync::Arc;
 
 use super::fan_out::SharesByNode;
 use super::fingerprints::FingerprintCollector;
-use super::shared_roots::SharedRoots;
+use super::shared_roots::SharedRootAnalysis;
 use crate::base::path;
 use crate::cluster::membership::{Member, NodeId, PublishedRoot};
 use crate::engine::executor::{QueryPathInRoot, QueryShare};
 use crate::engine::walk::{RootProvenance, Volume};
-use crate::query::{MountOffer, NodeReport, Partial, Plan};
+use crate::query::{NodeReport, PartialResult, Plan, SharedMountReadOffer};
 
 /// A node's offer to read a queried path that is on a mount below one of its roots.
 struct ReceivedMountOffer {
     node: NodeId,
-    offer: MountOffer,
+    offer: SharedMountReadOffer,
     /// The mount that the offered path is on.
-    mount: RootProvenance,
+    mount_provenance: RootProvenance,
 }
 
 /// Removes from `merged` the nodes' offers to read paths on mounts below their roots, and returns
 /// what each node is to read in the query's second round. A path that cannot be read without
 /// counting some files twice is still reported as unread in the answer.
-pub async fn assign_offered_paths(
+pub async fn assign_readers_to_offered_paths(
     fingerprints: &Arc<FingerprintCollector>,
-    merged: &mut Partial,
+    merged: &mut PartialResult,
     members: &[&Member],
     plan: &Plan,
 ) -> SharesByNode {
     let mut offers = take_mount_offers(merged);
-    if offers.iter().all(|received| received.offer.is_read) {
+    if offers.iter().all(|received| received.offer.is_already_read) {
         return SharesByNode::new();
     }
     let extended: Vec<Member> =
         members.iter().map(|member| with_offered_mounts_as_roots(member, &offers)).collect();
     let extended: Vec<&Member> = extended.iter().collect();
-    let shared_roots = SharedRoots::detect(fingerprints, &extended, plan).await;
-    shared_roots.add_warnings_to(&mut merged.nodes);
-    let renamed = shared_roots.with_renamed_volumes(&extended);
+    let shared_roots = SharedRootAnalysis::detect(fingerprints, &extended, plan).await;
+    shared_roots.add_warnings_to(&mut merged.node_reports);
+    let renamed = shared_roots.apply_volume_renames(&extended);
 
     let mut covered = volumes_read_in_first_round(members, &renamed, plan);
     let mut parts_by_node: HashMap<NodeId, Vec<QueryPathInRoot>> = HashMap::new();
     // Paths that were already read come first, and then the outermost, which cover those inside
     // them.
-    offers.sort_by_key(|ReceivedMountOffer { offer, mount, .. }| {
-        (!offer.is_read, mount.volume.inner_path.len() + offer.relative.len())
+    offers.sort_by_key(|ReceivedMountOffer { offer, mount_provenance: mount, .. }| {
+        (!offer.is_already_read, mount.volume.inner_path.len() + offer.path_below_mount_point.len())
     });
     for received in offers {
         let Some(volume) = offered_volume(&received, &renamed) else { continue };
         let ReceivedMountOffer { node, offer, .. } = received;
-        let Some(report) = merged.nodes.iter_mut().find(|report| report.key == node.0) else {
+        let Some(report) =
+            merged.node_reports.iter_mut().find(|report| report.public_key == node.0)
+        else {
             continue;
         };
         let is_inside_covered = covered.iter().any(|other| volume.relative_to(other).is_some());
         let contains_covered = covered.iter().any(|other| other.relative_to(&volume).is_some());
-        if offer.is_read {
+        if offer.is_already_read {
             covered.push(volume);
         } else if is_inside_covered {
             remove_unread_path_problem(report, &offer);
-            report.deferred.push(offer.path);
+            report.paths_left_to_other_nodes.push(offer.path);
         } else if !contains_covered {
             remove_unread_path_problem(report, &offer);
             covered.push(volume);
-            let part = QueryPathInRoot { root: offer.root, path_index: Some(offer.position) };
+            let part = QueryPathInRoot {
+                root_path: offer.enclosing_root,
+                path_index: Some(offer.plan_path_index),
+            };
             parts_by_node.entry(node).or_default().push(part);
         }
     }
     parts_by_node.into_iter().map(|(node, parts)| (node, QueryShare::Only(parts))).collect()
 }
 
-fn take_mount_offers(merged: &mut Partial) -> Vec<ReceivedMountOffer> {
+fn take_mount_offers(merged: &mut PartialResult) -> Vec<ReceivedMountOffer> {
     let mut offers = Vec::new();
-    for report in &mut merged.nodes {
-        for offer in std::mem::take(&mut report.offers) {
+    for report in &mut merged.node_reports {
+        for offer in std::mem::take(&mut report.shared_mount_read_offers) {
             // If the description of the offered mount cannot be decoded, its path is still reported
             // as unread in the answer.
-            if let Ok(mount) = postcard::from_bytes(&offer.mount) {
-                offers.push(ReceivedMountOffer { node: NodeId(report.key), offer, mount });
+            if let Ok(mount) = postcard::from_bytes(&offer.encoded_mount_identity) {
+                offers.push(ReceivedMountOffer {
+                    node: NodeId(report.public_key),
+                    offer,
+                    mount_provenance: mount,
+                });
             }
         }
     }
@@ -97,7 +106,7 @@ fn take_mount_offers(merged: &mut Partial) -> Vec<ReceivedMountOffer> {
 /// roots.
 fn with_offered_mounts_as_roots(member: &Member, offers: &[ReceivedMountOffer]) -> Member {
     let mut member = member.clone();
-    for ReceivedMountOffer { mount, .. } in
+    for ReceivedMountOffer { mount_provenance: mount, .. } in
         offers.iter().filter(|received| received.node == member.id)
     {
         if member.description.roots.iter().any(|root| root.path == mount.root) {
@@ -109,7 +118,7 @@ fn with_offered_mounts_as_roots(member: &Member, offers: &[ReceivedMountOffer]) 
             volume: Some(mount.volume.clone()),
             reads_xml: false,
         });
-        Arc::make_mut(&mut member.provenance).push(mount.clone());
+        Arc::make_mut(&mut member.root_provenances).push(mount.clone());
     }
     member
 }
@@ -127,7 +136,7 @@ fn volumes_read_in_first_round(
         let (roots, mounts) = renamed.description.roots.split_at(member.description.roots.len());
         for root in roots {
             let Some(volume) = &root.volume else { continue };
-            for queried in &plan.paths {
+            for queried in &plan.search_paths {
                 if path::is_within(&root.path, queried) {
                     volumes.push(volume.clone());
                 } else if let Some(relative) = path::strip_ancestor(queried, &root.path)
@@ -146,16 +155,17 @@ fn volumes_read_in_first_round(
 /// names in `renamed`.
 fn offered_volume(received: &ReceivedMountOffer, renamed: &[&Member]) -> Option<Volume> {
     let member = renamed.iter().find(|member| member.id == received.node)?;
-    let root = member.description.roots.iter().find(|root| root.path == received.mount.root)?;
+    let root =
+        member.description.roots.iter().find(|root| root.path == received.mount_provenance.root)?;
     let volume = root.volume.as_ref()?;
-    let inner_path = path::join(&volume.inner_path, &received.offer.relative);
+    let inner_path = path::join(&volume.inner_path, &received.offer.path_below_mount_point);
     Some(Volume { inner_path, ..volume.clone() })
 }
 
 /// Removes the entry by which a node reported that it had left a path unread, when it offered to
 /// read it.
-fn remove_unread_path_problem(report: &mut NodeReport, offer: &MountOffer) {
-    let unread = offer.to_problem();
-    report.problems.retain(|problem| *problem != unread);
-    report.unreadable = report.unreadable.saturating_sub(1);
+fn remove_unread_path_problem(report: &mut NodeReport, offer: &SharedMountReadOffer) {
+    let unread = offer.to_unassigned_path_problem();
+    report.listed_path_problems.retain(|problem| *problem != unread);
+    report.unreadable_dir_count = report.unreadable_dir_count.saturating_sub(1);
 }

@@ -11,8 +11,8 @@ use crate::base::path;
 use crate::cluster::membership::{Member, NodeId};
 use crate::coordinator::error::{CoordinatorError, Result};
 use crate::query::{
-    Collector, Entry, EntryKind, EvalInput, HardLinkCounting, InodeAttributes, NodeReport, Partial,
-    Plan, QueryError,
+    Collector, Entry, EntryKind, EvalInput, HardLinkCounting, InodeAttributes, NodeReport,
+    PartialResult, Plan, QueryError,
 };
 use crate::rpc::RpcReply;
 use crate::store::{ListedObject, Store};
@@ -25,15 +25,15 @@ pub async fn query_all_objects(
     plan: Arc<Plan>,
     members: &[&Member],
     sink: ReplySink,
-) -> Result<Partial> {
-    if !plan.paths.is_empty() {
+) -> Result<PartialResult> {
+    if !plan.search_paths.is_empty() {
         return Err(CoordinatorError::PathGivenForObjects);
     }
     let node_names: BTreeMap<NodeId, &str> =
         members.iter().map(|member| (member.id, member.name.as_str())).collect();
     let layouts = store.cluster.layouts();
     let first_replica = |object: &ListedObject| {
-        layouts.target()?.replicas(object.key.placement_hash()).first().copied()
+        layouts.target_version()?.replica_nodes(object.key.placement_hash()).first().copied()
     };
     let deadline = plan.budget.timeout.map(|limit| Instant::now() + limit);
     let mut pages = store.client.list(Vec::new(), Vec::new());
@@ -54,11 +54,11 @@ pub async fn query_all_objects(
                 collect_if_matching(&object, node_name, &plan, &mut collector);
             }
         }
-        if collector.memory_bytes() > Partial::MAX_MEMORY_BYTES {
-            return Err(QueryError::TooLarge.into());
+        if collector.partial_result_bytes() > PartialResult::MAX_MEMORY_BYTES {
+            return Err(QueryError::MemoryLimitExceeded.into());
         }
-        let mut rows = std::mem::take(&mut collector.rows);
-        rows.truncate(remaining_rows as usize, plan.outputs.len());
+        let mut rows = std::mem::take(&mut collector.unsent_rows);
+        rows.truncate(remaining_rows as usize, plan.output_columns.len());
         remaining_rows -= rows.len() as u64;
         if !rows.is_empty() {
             // Sending fails only if the caller has disconnected, which also stops this loop.
@@ -69,21 +69,21 @@ pub async fn query_all_objects(
     if has_stopped_early {
         partial.mark_stopped_early();
     }
-    partial.add_report(NodeReport::answered(&store.cluster.node_name(local_id)));
-    partial.cost.nodes_asked = layouts.nodes().len() as u32;
+    partial.add_node_report(NodeReport::for_answering_node(&store.cluster.node_name(local_id)));
+    partial.cost.nodes_asked = layouts.live_storage_nodes().len() as u32;
     Ok(partial)
 }
 
 /// Runs a plan over the objects for which this node is the first replica. When every node does so,
 /// each object is counted once.
-pub fn query_primary_objects(
+pub fn query_primary_replica_objects(
     store: &Store,
     plan: &Arc<Plan>,
     node_name: &str,
-) -> Result<Partial, QueryError> {
+) -> Result<PartialResult, QueryError> {
     let mut collector = Collector::new(plan.clone(), None);
     store
-        .replica
+        .local_replica
         .for_each_primary_object(|object| {
             collect_if_matching(object, node_name, plan, &mut collector);
         })
@@ -102,23 +102,23 @@ fn collect_if_matching(
     let key = object.key.as_bytes();
     let attributes = InodeAttributes {
         size,
-        allocated: size,
+        allocated_bytes: size,
         mtime: modified_nanos,
         ctime: modified_nanos,
         atime: modified_nanos,
-        links: 1,
+        hard_link_count: 1,
         ..InodeAttributes::default()
     };
     let entry = Entry {
         node: node_name,
         path: key,
-        name_offset: path::name_offset(key),
-        depth: memchr::memchr_iter(b'/', key).count() as u32,
+        name_offset: path::file_name_offset(key),
+        depth_below_query_root: memchr::memchr_iter(b'/', key).count() as u32,
         kind: EntryKind::File,
         attributes: &attributes,
-        exists_matches: 0,
+        matched_subqueries_mask: 0,
     };
     if plan.filter.iter().all(|filter| filter.is_true_for(EvalInput::Entry(&entry))) {
-        collector.add(&entry);
+        collector.add_entry(&entry);
     }
 }

@@ -8,23 +8,23 @@ use std::time::{Duration, Instant};
 
 use super::fan_out::{FanOut, QueryRouter, SharesByNode};
 use super::fingerprints::FingerprintCollector;
-use super::network_mounts::assign_offered_paths;
+use super::network_mounts::assign_readers_to_offered_paths;
 use super::objects::query_all_objects;
 use super::reply_sink::ReplySink;
-use super::shared_roots::SharedRoots;
+use super::shared_roots::SharedRootAnalysis;
 use super::subvolumes::unify_btrfs_subvolumes;
 use crate::base::path;
 use crate::cluster::hierarchy::{SharedReadAssignment, SubQuery};
 use crate::cluster::membership::{Member, NodeDescription, NodeId, Roster};
 use crate::coordinator::error::{CoordinatorError, Result};
 use crate::engine::executor::QueryShare;
-use crate::query::{AnswerStatus, HopKind, NodeReport, Partial, Pattern, Plan, Source};
+use crate::query::{AnswerStatus, HopOutcome, NodeReport, PartialResult, Pattern, Plan, Source};
 use crate::store::Store;
 
 /// Coordinates the queries that this node's users send. The caller must have authorized them.
 pub struct QueryCoordinator {
     pub router: Arc<QueryRouter>,
-    pub fingerprints: Arc<FingerprintCollector>,
+    pub fingerprint_collector: Arc<FingerprintCollector>,
     pub store: Arc<Store>,
 }
 
@@ -35,7 +35,7 @@ impl QueryCoordinator {
         plan: Arc<Plan>,
         node_globs: &[String],
         sink: ReplySink,
-    ) -> Result<Partial> {
+    ) -> Result<PartialResult> {
         let peers = &self.router.peers;
         peers.ensure_not_removed()?;
         let roster = peers.membership.roster();
@@ -61,32 +61,39 @@ impl QueryCoordinator {
         roster: &Roster,
         members: &[&Member],
         sink: ReplySink,
-    ) -> Result<Partial> {
+    ) -> Result<PartialResult> {
         let local_id = self.router.peers.local_id;
         let started = Instant::now();
-        let shared_roots = SharedRoots::detect(&self.fingerprints, members, &plan).await;
-        let renamed_members = shared_roots.with_renamed_volumes(members);
+        let shared_roots =
+            SharedRootAnalysis::detect(&self.fingerprint_collector, members, &plan).await;
+        let renamed_members = shared_roots.apply_volume_renames(members);
         if let Some(limit) = plan.budget.timeout {
             let remaining = limit.saturating_sub(started.elapsed()).max(Duration::from_millis(1));
             Arc::make_mut(&mut plan).budget.timeout = Some(remaining);
         }
         let (mut assignment, shares) =
-            SharedReadAssignment::assign(renamed_members.clone(), &plan.paths);
+            SharedReadAssignment::assign(renamed_members.clone(), &plan.search_paths);
         let shares: SharesByNode =
             shares.into_iter().filter(|(_, share)| *share != QueryShare::ALL).collect();
 
         // A node that reads a shared file system is called directly, and not through the hierarchy,
         // so that if it fails, another node can take over at once.
-        let readers = assignment.readers_of_shared_paths();
+        let readers = assignment.nodes_reading_for_others();
         let others = members.iter().map(|member| member.id).filter(|id| !readers.contains(id));
         let routed = SubQuery::initial(local_id, others.collect());
         let fan_out = FanOut::new(&self.router, roster, plan.clone(), sink, 0);
         let fail_over = |failed| assignment.reassign_from_failed(vec![failed]);
         let direct = direct_sub_queries(readers);
         let mut merged =
-            fan_out.run(Partial::new(&plan), &routed, direct, &shares, fail_over).await?;
+            fan_out.run(PartialResult::new(&plan), &routed, direct, &shares, fail_over).await?;
 
-        let offered = assign_offered_paths(&self.fingerprints, &mut merged, members, &plan).await;
+        let offered = assign_readers_to_offered_paths(
+            &self.fingerprint_collector,
+            &mut merged,
+            members,
+            &plan,
+        )
+        .await;
         if !offered.is_empty() {
             let none_routed = SubQuery::initial(local_id, Vec::new());
             let direct = direct_sub_queries(offered.keys().copied());
@@ -94,46 +101,48 @@ impl QueryCoordinator {
         }
 
         for member in renamed_members {
-            complete_report(&mut merged, member, &assignment, &plan);
+            add_member_path_coverage(&mut merged, member, &assignment, &plan);
         }
-        shared_roots.add_warnings_to(&mut merged.nodes);
+        shared_roots.add_warnings_to(&mut merged.node_reports);
         record_routing_cost(&mut merged);
-        if plan.caller.is_some() {
-            merged.route.clear();
+        if plan.unprivileged_caller.is_some() {
+            merged.fan_out_hops.clear();
         }
         Ok(merged)
     }
 }
 
 fn direct_sub_queries(nodes: impl IntoIterator<Item = NodeId>) -> Vec<SubQuery> {
-    nodes.into_iter().map(|node| SubQuery::direct(node, 1)).collect()
+    nodes.into_iter().map(|node| SubQuery::for_recipient_only(node, 1)).collect()
 }
 
 /// Adds to the answer what only the coordinator knows about a member: which of its paths another
 /// node read in its place or, if it did not answer, which of the queried paths it may have.
-fn complete_report(
-    merged: &mut Partial,
+fn add_member_path_coverage(
+    merged: &mut PartialResult,
     member: &Member,
     assignment: &SharedReadAssignment<'_>,
     plan: &Plan,
 ) {
     // The path of a root may be private, so only operators learn anything about it.
-    let is_operator = plan.caller.is_none();
-    let index = merged.nodes.binary_search_by(|report| report.name.cmp(&member.name));
-    match index.ok().map(|index| &mut merged.nodes[index]) {
+    let is_operator = plan.unprivileged_caller.is_none();
+    let index = merged.node_reports.binary_search_by(|report| report.node_name.cmp(&member.name));
+    match index.ok().map(|index| &mut merged.node_reports[index]) {
         Some(report) if report.status == AnswerStatus::Answered => {
             if is_operator {
-                report.deferred.extend(assignment.paths_left_to_other_nodes(member));
+                report
+                    .paths_left_to_other_nodes
+                    .extend(assignment.paths_left_to_other_nodes(member));
             } else {
-                report.deferred.clear();
+                report.paths_left_to_other_nodes.clear();
             }
         }
         // The node was ruled out by its summary, which also said which paths it has.
         Some(NodeReport { status: AnswerStatus::Skipped, catalog_age: Some(_), .. }) => {}
         _ => {
-            for (position, queried) in (0..).zip(&plan.paths) {
+            for (position, queried) in (0..).zip(&plan.search_paths) {
                 if !is_operator || member.has_root_overlapping(queried) {
-                    merged.paths_found.insert(position);
+                    merged.found_path_indexes.insert(position);
                 }
             }
         }
@@ -141,12 +150,13 @@ fn complete_report(
 }
 
 /// Counts the nodes that were called, and the longest chain of calls, from the answer's route.
-fn record_routing_cost(merged: &mut Partial) {
-    let calls = || merged.route.iter().filter(|hop| hop.kind == HopKind::Asked);
+fn record_routing_cost(merged: &mut PartialResult) {
+    let calls = || merged.fan_out_hops.iter().filter(|hop| hop.outcome == HopOutcome::Asked);
     let called_nodes: HashSet<_> = calls().map(|hop| &hop.to).collect();
     merged.cost.nodes_asked = called_nodes.len() as u32;
     let remote_calls = calls().filter(|hop| hop.from != hop.to);
-    merged.cost.hops = remote_calls.map(|hop| hop.level + 1).max().unwrap_or(0);
+    merged.cost.longest_forwarding_chain =
+        remote_calls.map(|hop| hop.hops_from_coordinator + 1).max().unwrap_or(0);
 }
 
 /// Returns copies of the members that have only the roots whose XML documents may be read. Fails if
@@ -162,10 +172,10 @@ fn with_only_xml_roots(members: &[&Member], plan: &Plan) -> Result<Vec<Member>> 
         return Err(CoordinatorError::NoNodeReadsXml);
     }
     // The next error would reveal where the roots are, so only operators get it.
-    if plan.caller.is_some() {
+    if plan.unprivileged_caller.is_some() {
         return Ok(xml_members);
     }
-    for queried in &plan.paths {
+    for queried in &plan.search_paths {
         let is_in_any_root = members.iter().any(|member| member.has_root_overlapping(queried));
         let is_in_xml_root = xml_members.iter().any(|member| member.has_root_overlapping(queried));
         if is_in_any_root && !is_in_xml_root {
@@ -182,7 +192,7 @@ fn select_members<'a>(roster: &'a Roster, globs: &[String]) -> Result<Vec<&'a Me
     };
     let mut patterns = Vec::new();
     for glob in globs {
-        let pattern = Pattern::glob(glob.as_bytes())?;
+        let pattern = Pattern::for_exclude(glob.as_bytes())?;
         if glob.is_empty() || !roster.members().any(|member| matches_name(&pattern, member)) {
             if glob.contains(['*', '?', '[']) {
                 return Err(CoordinatorError::NoNodeMatchesGlob(glob.clone()));

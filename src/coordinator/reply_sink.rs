@@ -96,7 +96,7 @@ async fn send_replies(
         }
         other => other?,
     }
-    sender.finish().await;
+    sender.close_write_side().await;
     Ok(())
 }
 
@@ -110,8 +110,8 @@ async fn receive_control_requests(
     receiver.read_timeout = None;
     loop {
         match receiver.receive_request().await? {
-            RpcRequest::Stop => stop.cancel(),
-            RpcRequest::Proceed => {
+            RpcRequest::StopAndAnswerNow => stop.cancel(),
+            RpcRequest::ContinueSampling => {
                 if round_permits.available_permits() == 0 {
                     round_permits.add_permits(1);
                 }

@@ -15,7 +15,7 @@ pub struct SharedHierarchy {
     /// Wakes the driver, so that it polls the state machine again.
     poll_requested: Notify,
     /// Notified after each poll, so that waiters test their condition again.
-    polled: Notify,
+    poll_finished: Notify,
 }
 
 impl SharedHierarchy {
@@ -23,17 +23,17 @@ impl SharedHierarchy {
         Self {
             hierarchy: Mutex::new(hierarchy),
             poll_requested: Notify::new(),
-            polled: Notify::new(),
+            poll_finished: Notify::new(),
         }
     }
 
-    /// Locks the hierarchy for reading. To change it, use [`Self::update`], which wakes the driver.
+    /// Locks the hierarchy for reading. To change it, use [`Self::update_and_wake_driver`], which wakes the driver.
     pub fn lock(&self) -> MutexGuard<'_, Hierarchy> {
         self.hierarchy.lock()
     }
 
     /// Calls `change` with the hierarchy and the current time, and then wakes the driver.
-    pub fn update(&self, change: impl FnOnce(&mut Hierarchy, Instant)) {
+    pub fn update_and_wake_driver(&self, change: impl FnOnce(&mut Hierarchy, Instant)) {
         change(&mut self.hierarchy.lock(), Instant::now());
         self.poll_requested.notify_one();
     }
@@ -42,7 +42,7 @@ impl SharedHierarchy {
     /// time by which it must poll again.
     pub fn poll(&self) -> (Vec<HierarchyAction>, Instant) {
         let outcome = self.hierarchy.lock().poll(Instant::now());
-        self.polled.notify_waiters();
+        self.poll_finished.notify_waiters();
         outcome
     }
 
@@ -58,11 +58,11 @@ impl SharedHierarchy {
         condition: impl Fn(&mut Hierarchy) -> bool,
     ) -> bool {
         let wait = async {
-            let mut next_poll = self.polled.notified();
+            let mut next_poll = self.poll_finished.notified();
             self.poll_requested.notify_one();
             loop {
                 next_poll.await;
-                next_poll = self.polled.notified();
+                next_poll = self.poll_finished.notified();
                 if condition(&mut self.hierarchy.lock()) {
                     return;
                 }

@@ -11,8 +11,8 @@ use super::fan_out::without_unaddressable_nodes;
 use super::shared_hierarchy::SharedHierarchy;
 use crate::cluster::hierarchy::SubQuery;
 use crate::cluster::membership::{Member, NodeId, Roster};
-use crate::rpc::client::{call_unary, unexpected_reply};
-use crate::rpc::connections::{NodeRemoved, Peers, sync_with_connected_peers};
+use crate::rpc::client::{call_unary, unexpected_reply_error};
+use crate::rpc::connections::{ClusterHandle, NodeRemoved, sync_with_connected_peers};
 use crate::rpc::{
     ClusterStatus, MemberStatus, NodeStatus, RpcError, RpcReply, RpcRequest, StatusOptions,
 };
@@ -30,12 +30,12 @@ pub trait LocalStatusSource: Send + Sync {
 
 /// Gathers node statuses, both for this node's users and on behalf of peers.
 pub struct StatusCollector {
-    pub peers: Peers,
+    pub peers: ClusterHandle,
     pub hierarchy: Arc<SharedHierarchy>,
     pub local: Box<dyn LocalStatusSource>,
     /// How many more times the statuses must be collected and show no pending work, after the first
     /// time that they do. A change to a summary travels one link further each time.
-    pub confirmation_rounds: u32,
+    pub settle_confirmation_rounds: u32,
 }
 
 impl StatusCollector {
@@ -51,7 +51,7 @@ impl StatusCollector {
         self.peers.ensure_not_removed()?;
         let roster = self.peers.membership.roster();
         let mut status = self.collect_cluster_status_once(&roster, options).await;
-        for _round in 0..self.confirmation_rounds {
+        for _round in 0..self.settle_confirmation_rounds {
             if !status.is_settled || status.members.len() <= 1 {
                 break;
             }
@@ -81,10 +81,11 @@ impl StatusCollector {
         let all_members = roster.members().map(|member| member.id).collect();
         let sub_query = SubQuery::initial(self.peers.local_id, all_members);
         let statuses = self.collect_statuses(sub_query, options).await;
-        let is_settled = statuses
-            .iter()
-            .filter(|status| status.down_reason.is_none())
-            .all(|status| status.health.is_settled && status.member_log_digest == roster.digest);
+        let is_settled =
+            statuses.iter().filter(|status| status.down_reason.is_none()).all(|status| {
+                status.catalog_health.has_caught_up
+                    && status.member_log_digest == roster.member_log_digest
+            });
         let mut members: Vec<MemberStatus> = statuses
             .into_iter()
             .filter_map(|status| Some(to_member_status(roster.get(status.id)?, status)))
@@ -108,7 +109,7 @@ impl StatusCollector {
         let sub_query = without_unaddressable_nodes(&self.peers, sub_query);
         let (first_calls, later_calls): (Vec<_>, Vec<_>) = {
             let hierarchy = self.hierarchy.lock();
-            let onward = hierarchy.route(&sub_query, None, Instant::now()).sub_queries;
+            let onward = hierarchy.route_sub_query(&sub_query, None, Instant::now()).sub_queries;
             onward
                 .into_iter()
                 .filter(|onward| onward.to != local_id)
@@ -118,16 +119,17 @@ impl StatusCollector {
             self.local.local_status(options),
             self.call_subtrees_with_retries(first_calls, options)
         );
-        if options.settle && own.health.is_settled {
-            self.hierarchy.update(|hierarchy, now| hierarchy.skip_backoff(now));
-            own.health.is_settled =
+        if options.settle && own.catalog_health.has_caught_up {
+            self.hierarchy
+                .update_and_wake_driver(|hierarchy, now| hierarchy.skip_parent_search_backoff(now));
+            own.catalog_health.has_caught_up =
                 self.hierarchy.wait_until(SETTLE_TIMEOUT, |hierarchy| hierarchy.is_settled()).await;
         }
         statuses.extend(self.call_subtrees_with_retries(later_calls, options).await);
         if includes_self {
             let hierarchy = self.hierarchy.lock();
-            let (own_bytes, held_bytes) = hierarchy.summary_bytes();
-            own.parent = hierarchy.parent();
+            let (own_bytes, held_bytes) = hierarchy.local_and_neighbour_summary_bytes();
+            own.parent_and_closeness = hierarchy.parent_and_closeness();
             own.summary_bytes = (own_bytes + held_bytes) as u64;
             statuses.push(own);
         }
@@ -141,17 +143,22 @@ impl StatusCollector {
         options: StatusOptions,
     ) -> Vec<NodeStatus> {
         let call_with_retries = async |sub_query: SubQuery| {
-            let mut statuses = self.call_subtree(&sub_query, options).await;
+            let mut statuses = self.fetch_subtree_statuses(&sub_query, options).await;
             let reported: HashSet<_> = statuses.iter().map(|status| status.id).collect();
-            let retries = sub_query.direct_retries(|node| reported.contains(&node));
-            let retried = join_all(retries.iter().map(|retry| self.call_subtree(retry, options)));
+            let retries = sub_query.retries_for_unanswered_nodes(|node| reported.contains(&node));
+            let retried =
+                join_all(retries.iter().map(|retry| self.fetch_subtree_statuses(retry, options)));
             statuses.extend(retried.await.concat());
             statuses
         };
         join_all(sub_queries.into_iter().map(call_with_retries)).await.concat()
     }
 
-    async fn call_subtree(&self, sub_query: &SubQuery, options: StatusOptions) -> Vec<NodeStatus> {
+    async fn fetch_subtree_statuses(
+        &self,
+        sub_query: &SubQuery,
+        options: StatusOptions,
+    ) -> Vec<NodeStatus> {
         match self.request_statuses(sub_query, options).await {
             Ok(mut statuses) => {
                 // The peer may report only on the nodes that it was asked about, and on each once.
@@ -159,7 +166,7 @@ impl StatusCollector {
                 statuses.retain(|status| expected.remove(&status.id));
                 statuses
             }
-            Err(error) if sub_query.is_direct() => {
+            Err(error) if sub_query.is_for_recipient_only() => {
                 vec![NodeStatus::without_details(sub_query.to, Some(error.to_string()))]
             }
             // The nodes of the subtree are called directly next, and each then gets its own reason.
@@ -175,7 +182,7 @@ impl StatusCollector {
         let request = || RpcRequest::node_status(sub_query.clone(), options);
         match call_unary(&self.peers, sub_query.to, request).await? {
             RpcReply::NodeStatuses(statuses) => Ok(statuses),
-            _ => Err(unexpected_reply()),
+            _ => Err(unexpected_reply_error()),
         }
     }
 }
@@ -187,12 +194,13 @@ fn to_member_status(member: &Member, mut status: NodeStatus) -> MemberStatus {
         name: member.name.clone(),
         weight: member.weight,
         addresses: member.description.addresses.clone(),
-        roots: member.description.roots.iter().map(|root| root.path.clone()).collect(),
+        root_directories: member.description.roots.iter().map(|root| root.path.clone()).collect(),
         status,
     }
 }
 
 fn parents_of_members(cluster: &ClusterStatus) -> Vec<Option<NodeId>> {
-    let parent_of = |member: &MemberStatus| member.status.parent.map(|(parent, _)| parent);
+    let parent_of =
+        |member: &MemberStatus| member.status.parent_and_closeness.map(|(parent, _)| parent);
     cluster.members.iter().map(parent_of).collect()
 }

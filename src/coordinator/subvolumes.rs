@@ -15,8 +15,8 @@ use crate::cluster::membership::Member;
 /// system, or `None` if no member has a root on btrfs.
 pub fn unify_btrfs_subvolumes(members: &[&Member]) -> Option<Vec<Member>> {
     let mut file_system_by_subvolume: HashMap<&str, &String> = HashMap::new();
-    for provenance in members.iter().flat_map(|member| member.provenance.iter()) {
-        if let Some(file_system) = &provenance.source.cluster_name
+    for provenance in members.iter().flat_map(|member| member.root_provenances.iter()) {
+        if let Some(file_system) = &provenance.source.storage_cluster_fs_name
             && provenance.source.is_local_disk()
         {
             file_system_by_subvolume.insert(&provenance.volume.file_system, file_system);
@@ -29,7 +29,7 @@ pub fn unify_btrfs_subvolumes(members: &[&Member]) -> Option<Vec<Member>> {
         let mut member = Member::clone(member);
         let roots = Arc::make_mut(&mut member.description).roots.iter_mut();
         let root_volumes = roots.filter_map(|root| root.volume.as_mut());
-        let provenances = Arc::make_mut(&mut member.provenance).iter_mut();
+        let provenances = Arc::make_mut(&mut member.root_provenances).iter_mut();
         let provenance_volumes = provenances.map(|provenance| &mut provenance.volume);
         for volume in root_volumes.chain(provenance_volumes) {
             if let Some(&file_system) = file_system_by_subvolume.get(volume.file_system.as_str()) {

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::callers::LocalUser;
 use super::server_url::server_url;
-use crate::base::envelope::{self, Stored, StoredError};
+use crate::base::envelope::{self, Stored, StoredFileError};
 use crate::base::migration::FirstVersion;
 use crate::rpc::NodeAddress;
 
@@ -27,14 +27,14 @@ pub enum AuthTokenError {
     #[error("a link may be valid for at most 30 days; give a shorter --valid")]
     ValidityTooLong,
     #[error(transparent)]
-    CannotSaveSecrets(#[from] StoredError),
+    CannotSaveSecrets(#[from] StoredFileError),
 }
 
 /// The secrets from which tokens are made. Replacing one revokes all the tokens made from it.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct TokenSecrets {
-    web: [u8; 32],
-    metrics: [u8; 32],
+    web_token_key: [u8; 32],
+    metrics_token_secret: [u8; 32],
 }
 
 impl FirstVersion for TokenSecrets {}
@@ -48,7 +48,7 @@ impl Stored for TokenSecrets {
 impl TokenSecrets {
     pub fn issue_web_token(&self, user: &LocalUser, expires_at: SystemTime) -> String {
         let claims = postcard::to_stdvec(&(user, expires_at)).unwrap_or_default();
-        let mac = blake3::keyed_hash(&self.web, &claims);
+        let mac = blake3::keyed_hash(&self.web_token_key, &claims);
         let payload = [mac.as_bytes(), &claims[..]].concat();
         format!("{WEB_TOKEN_PREFIX}{}", BASE64URL_NOPAD.encode(&payload))
     }
@@ -59,7 +59,7 @@ impl TokenSecrets {
         let payload = BASE64URL_NOPAD.decode(encoded.as_bytes()).ok()?;
         let (mac, claims) = payload.split_first_chunk::<32>()?;
         // A BLAKE3 hash is compared in constant time, so timing reveals nothing about the key.
-        if !envelope::accept_if_valid(blake3::keyed_hash(&self.web, claims) == *mac) {
+        if !envelope::accept_if_valid(blake3::keyed_hash(&self.web_token_key, claims) == *mac) {
             return None;
         }
         let (user, expires_at): (LocalUser, SystemTime) = postcard::from_bytes(claims).ok()?;
@@ -67,7 +67,7 @@ impl TokenSecrets {
     }
 
     fn metrics_token(&self) -> String {
-        format!("glance-metrics1-{}", BASE64URL_NOPAD.encode(&self.metrics))
+        format!("glance-metrics1-{}", BASE64URL_NOPAD.encode(&self.metrics_token_secret))
     }
 
     pub fn is_metrics_token(&self, token: &str) -> bool {
@@ -87,7 +87,7 @@ impl AuthTokens {
     pub fn load(
         state_dir: PathBuf,
         http_address: Option<NodeAddress>,
-    ) -> Result<Self, StoredError> {
+    ) -> Result<Self, StoredFileError> {
         let secrets = Mutex::new(envelope::load(&state_dir)?);
         Ok(Self { state_dir, http_address, secrets })
     }
@@ -104,7 +104,8 @@ impl AuthTokens {
         if validity > MAX_WEB_TOKEN_VALIDITY {
             return Err(AuthTokenError::ValidityTooLong);
         }
-        let secrets = self.saved_secrets(revoke_existing, |secrets| &mut secrets.web)?;
+        let secrets =
+            self.get_or_rotate_secrets(revoke_existing, |secrets| &mut secrets.web_token_key)?;
         let token = secrets.issue_web_token(user, SystemTime::now() + validity);
         // Browsers do not send the part of a URL after `#`, so the token stays out of access logs.
         Ok(format!("{}/#token={token}", server_url(address)))
@@ -115,7 +116,9 @@ impl AuthTokens {
         if self.http_address.is_none() {
             return Err(AuthTokenError::HttpDisabled);
         }
-        Ok(self.saved_secrets(revoke_existing, |secrets| &mut secrets.metrics)?.metrics_token())
+        Ok(self
+            .get_or_rotate_secrets(revoke_existing, |secrets| &mut secrets.metrics_token_secret)?
+            .metrics_token())
     }
 
     pub fn verify_web_token(&self, token: &str) -> Option<LocalUser> {
@@ -128,14 +131,16 @@ impl AuthTokens {
 
     /// Returns the secrets, creating them if there are none. If `rotate` is true, the one that
     /// `select` picks is replaced. New secrets are on disk before any token is made from them.
-    fn saved_secrets(
+    fn get_or_rotate_secrets(
         &self,
         rotate: bool,
         select: fn(&mut TokenSecrets) -> &mut [u8; 32],
-    ) -> Result<TokenSecrets, StoredError> {
+    ) -> Result<TokenSecrets, StoredFileError> {
         let mut current = self.secrets.lock();
-        let mut secrets = current
-            .unwrap_or_else(|| TokenSecrets { web: rand::random(), metrics: rand::random() });
+        let mut secrets = current.unwrap_or_else(|| TokenSecrets {
+            web_token_key: rand::random(),
+            metrics_token_secret: rand::random(),
+        });
         if rotate {
             *select(&mut secrets) = rand::random();
         }
@@ -153,8 +158,8 @@ mod tests {
 
     #[test]
     fn a_web_token_is_valid_only_unaltered_before_its_expiry_and_on_the_issuing_node() {
-        let secrets = TokenSecrets { web: [1; 32], metrics: [2; 32] };
-        let other_node = TokenSecrets { web: [3; 32], ..secrets };
+        let secrets = TokenSecrets { web_token_key: [1; 32], metrics_token_secret: [2; 32] };
+        let other_node = TokenSecrets { web_token_key: [3; 32], ..secrets };
         let now = SystemTime::now();
         let expires_at = now + MAX_WEB_TOKEN_VALIDITY;
         let user = LocalUser { uid: 1000, groups: vec![4, 1000] };

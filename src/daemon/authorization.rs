@@ -71,14 +71,14 @@ pub fn required_action(request: &RpcRequest) -> Action {
             | Source::NearestFiles(_)
             | Source::XmlElements(_) => Action::QueryFiles,
         },
-        RpcRequest::Proceed | RpcRequest::Stop => Action::QueryFiles,
-        RpcRequest::Status { .. } if request.status_options().include_workers => {
+        RpcRequest::ContinueSampling | RpcRequest::StopAndAnswerNow => Action::QueryFiles,
+        RpcRequest::ClusterStatus { .. } if request.status_options().include_workers => {
             Action::ReadStatusDetails
         }
-        RpcRequest::Status { .. } => Action::ReadStatus,
+        RpcRequest::ClusterStatus { .. } => Action::ReadStatus,
         RpcRequest::AuthToken { valid: Some(_), revoke: false } => Action::CreateWebLink,
         RpcRequest::AuthToken { .. } => Action::ManageTokens,
-        RpcRequest::Invite { .. } => Action::CreateInvite,
+        RpcRequest::IssueInvite { .. } => Action::CreateInvite,
         RpcRequest::StoreCommands => Action::RunStoreCommand,
         RpcRequest::SubQuery { .. }
         | RpcRequest::NodeStatus { .. }
@@ -183,10 +183,14 @@ mod tests {
 
     #[test]
     fn each_request_needs_the_action_that_guards_it() {
-        let query = |table| RpcRequest::Query { plan: Plan::over(table).into(), nodes: Vec::new() };
+        let query = |table| RpcRequest::Query {
+            plan: Plan::scan_of_table(table).into(),
+            nodes: Vec::new(),
+        };
         let token = |valid, revoke| RpcRequest::AuthToken { valid, revoke };
-        let status =
-            |include_workers| RpcRequest::Status(StatusOptions { settle: false, include_workers });
+        let status = |include_workers| {
+            RpcRequest::ClusterStatus(StatusOptions { settle: false, include_workers })
+        };
         let hour = Duration::from_secs(3600);
         let cases = [
             (query(Table::Files), QueryFiles),
@@ -197,7 +201,7 @@ mod tests {
             (token(Some(hour), true), ManageTokens),
             (token(None, false), ManageTokens),
             (token(None, true), ManageTokens),
-            (RpcRequest::Invite { uses: 1, valid: hour }, CreateInvite),
+            (RpcRequest::IssueInvite { uses: 1, valid: hour }, CreateInvite),
             (RpcRequest::StoreCommands, RunStoreCommand),
             (RpcRequest::Fingerprints(Vec::new()), CallAsPeer),
         ];

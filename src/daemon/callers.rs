@@ -19,11 +19,11 @@ pub struct LocalUser {
 /// the user by name, and looking that name up may block.
 pub fn to_unprivileged_caller(LocalUser { uid, groups }: LocalUser) -> Caller {
     let name = uzers::get_user_by_uid(uid).map(|user| user.name().to_owned().into_vec());
-    Caller { name, local_ids: Some((uid, groups)) }
+    Caller { name, local_uid_and_gids: Some((uid, groups)) }
 }
 
 /// Returns the user and the groups of the process at the other end of a Unix socket.
-pub fn connected_user(stream: &UnixStream) -> io::Result<LocalUser> {
+pub fn identify_socket_user(stream: &UnixStream) -> io::Result<LocalUser> {
     let credentials = stream.peer_cred()?;
     let mut groups = supplementary_groups_of_client(stream)?;
     groups.push(credentials.gid());

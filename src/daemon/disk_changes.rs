@@ -9,7 +9,7 @@ use anyhow::{Error, Result, ensure};
 use super::node_description::DescriptionPublisher;
 use crate::base::units::format_size;
 use crate::cluster::membership::NodeId;
-use crate::rpc::ChangeOptions;
+use crate::rpc::DataMoveOptions;
 use crate::store::{DiskSpec, NewDisk, Store};
 
 /// Adds disks to this node's store, and removes them. Each method returns a message for the
@@ -17,13 +17,13 @@ use crate::store::{DiskSpec, NewDisk, Store};
 pub struct DiskAdmin {
     pub local_id: NodeId,
     pub store: Arc<Store>,
-    pub description: Arc<DescriptionPublisher>,
+    pub description_publisher: Arc<DescriptionPublisher>,
 }
 
 impl DiskAdmin {
-    pub async fn add_disk(&self, disk: DiskSpec, options: ChangeOptions) -> Result<String> {
+    pub async fn add_disk(&self, disk: DiskSpec, options: DataMoveOptions) -> Result<String> {
         let path = disk.path.clone();
-        let reports = self.store.replica.disks.reports();
+        let reports = self.store.local_replica.block_store.disk_reports();
         if let Some(existing) = reports.iter().find(|report| report.path == path) {
             ensure!(
                 existing.state != "absent",
@@ -38,7 +38,7 @@ impl DiskAdmin {
             );
         }
         if options.dry_run {
-            let file_system_size = self.store.replica.file_system_size(disk.path).await?;
+            let file_system_size = self.store.local_replica.file_system_size(disk.path).await?;
             let added_capacity = disk.capacity.unwrap_or(file_system_size) as f64;
             let usage = self.store.status.usage();
             let share = added_capacity / (added_capacity + usage.capacity.unwrap_or(0) as f64);
@@ -47,23 +47,25 @@ impl DiskAdmin {
                 format_size(usage.bytes as f64 * share)
             ));
         }
-        self.store.replica.add_disk(NewDisk::FromCommand(disk)).await?;
-        self.publish_new_capacity()?;
+        self.store.local_replica.add_disk(NewDisk::FromCommand(disk)).await?;
+        self.publish_weight_and_propose_layout()?;
         Ok(format!("{path:?} is in use, and is taking its share of the blocks"))
     }
 
-    pub async fn remove_disk(&self, path: PathBuf, options: ChangeOptions) -> Result<String> {
-        let ChangeOptions { dry_run, force } = options;
-        let reports = self.store.replica.disks.reports();
+    pub async fn remove_disk(&self, path: PathBuf, options: DataMoveOptions) -> Result<String> {
+        let DataMoveOptions { dry_run, force } = options;
+        let reports = self.store.local_replica.block_store.disk_reports();
         let is_known = reports.iter().any(|report| report.path == path);
         let has_other_disk =
             reports.iter().any(|report| report.path != path && report.state != "draining");
-        let stores_objects = self.store.cluster.layouts().nodes().contains(&self.local_id);
+        let stores_objects =
+            self.store.cluster.layouts().live_storage_nodes().contains(&self.local_id);
         ensure!(
             !is_known || has_other_disk || !stores_objects,
             "it is this node's last disk; add a disk, or first give the node the weight 0"
         );
-        let bytes = self.store.replica.remove_disk(path.clone(), force, dry_run).await?;
+        let bytes =
+            self.store.local_replica.start_removing_disk(path.clone(), force, dry_run).await?;
         let size = format_size(bytes as f64);
         if dry_run {
             return Ok(format!(
@@ -71,15 +73,15 @@ impl DiskAdmin {
                  if the node's weight follows its disks"
             ));
         }
-        self.publish_new_capacity()?;
+        self.publish_weight_and_propose_layout()?;
         Ok(format!(
             "{size} is moving off {path:?}; unmount it once `glance disk list` no longer shows it"
         ))
     }
 
     /// Publishes the node's weight, which may follow its disks' capacity, and a layout to match.
-    fn publish_new_capacity(&self) -> Result<()> {
-        self.description.publish_if_changed()?;
-        self.store.cluster.propose_layout().map_err(Error::msg)
+    fn publish_weight_and_propose_layout(&self) -> Result<()> {
+        self.description_publisher.publish_if_changed()?;
+        self.store.cluster.sign_new_layout_if_outdated().map_err(Error::msg)
     }
 }

@@ -11,13 +11,15 @@ use tokio::sync::mpsc::error::TrySendError;
 use tokio::task::{JoinSet, block_in_place, spawn_blocking};
 use tokio::time::{sleep, sleep_until, timeout};
 
-use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
-use crate::cluster::hierarchy::{HierarchyAction, HierarchyMessage, PendingUpdate, SummaryScope};
+use crate::base::worker::{Worker, WorkerStatusHandle, WorkerTask};
+use crate::cluster::hierarchy::{
+    HierarchyAction, HierarchyMessage, SummaryScope, UnfinishedSummaryUpdate,
+};
 use crate::cluster::membership::NodeId;
 use crate::coordinator::SharedHierarchy;
 use crate::engine::summary::builder::SummaryBuilders;
 use crate::rpc::client::with_timeout;
-use crate::rpc::connections::Peers;
+use crate::rpc::connections::ClusterHandle;
 use crate::rpc::{
     Connection, HierarchyBatch, Network, RpcChannel, RpcError, SILENCE_TIMEOUT, StreamProtocol,
 };
@@ -41,7 +43,7 @@ const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
 enum OutgoingMessage {
     Ready(HierarchyMessage),
     /// A summary update, which is encoded only when it is sent, since a newer one may supersede it.
-    SummaryUpdate(Box<PendingUpdate>),
+    SummaryUpdate(Box<UnfinishedSummaryUpdate>),
 }
 
 /// Identifies an outgoing stream. The updates of each summary have a stream of their own, so that a
@@ -50,12 +52,12 @@ enum OutgoingMessage {
 struct StreamKey {
     peer: NodeId,
     /// The summary whose updates the stream carries, or `None` for all other messages.
-    summary: Option<SummaryScope>,
+    summary_scope: Option<SummaryScope>,
 }
 
 /// The worker that polls the hierarchy, and carries out the actions that it returns.
 pub struct HierarchyDriver {
-    pub peers: Peers,
+    pub peers: ClusterHandle,
     pub network: Network,
     pub hierarchy: Arc<SharedHierarchy>,
     pub summary_builders: Arc<SummaryBuilders>,
@@ -68,13 +70,13 @@ impl Worker for HierarchyDriver {
         "hierarchy driver".into()
     }
 
-    fn run(self, _status: WorkerStatus) -> WorkerTask {
-        Box::pin(self.drive())
+    fn run(self, _status: WorkerStatusHandle) -> WorkerTask {
+        Box::pin(self.run_poll_loop())
     }
 }
 
 impl HierarchyDriver {
-    async fn drive(self) {
+    async fn run_poll_loop(self) {
         let mut snapshots = self.peers.membership.subscribe();
         snapshots.mark_changed();
         let mut streams = OutgoingStreams::new(self.peers.clone());
@@ -83,7 +85,7 @@ impl HierarchyDriver {
         loop {
             if last_housekeeping.elapsed() >= HOUSEKEEPING_INTERVAL {
                 last_housekeeping = Instant::now();
-                self.summary_builders.republish_trust();
+                self.summary_builders.republish_freshness();
                 streams.remove_closed();
             }
             if is_announced_as_root && !self.hierarchy.lock().is_root() {
@@ -94,11 +96,11 @@ impl HierarchyDriver {
             for action in actions {
                 match action {
                     HierarchyAction::Send(peer, message) => {
-                        let key = StreamKey { peer, summary: None };
+                        let key = StreamKey { peer, summary_scope: None };
                         streams.enqueue(key, OutgoingMessage::Ready(message));
                     }
-                    HierarchyAction::Publish(peer, update) => {
-                        let key = StreamKey { peer, summary: Some(update.scope()) };
+                    HierarchyAction::PublishSummaryUpdate(peer, update) => {
+                        let key = StreamKey { peer, summary_scope: Some(update.scope()) };
                         streams.enqueue(key, OutgoingMessage::SummaryUpdate(update.into()));
                     }
                     HierarchyAction::AnnounceAsRoot => {
@@ -119,14 +121,14 @@ impl HierarchyDriver {
 
 /// The queue and the sending task of each open stream.
 struct OutgoingStreams {
-    peers: Peers,
+    peers: ClusterHandle,
     queues: HashMap<StreamKey, mpsc::Sender<OutgoingMessage>>,
-    tasks: JoinSet<()>,
+    sender_tasks: JoinSet<()>,
 }
 
 impl OutgoingStreams {
-    fn new(peers: Peers) -> Self {
-        Self { peers, queues: HashMap::new(), tasks: JoinSet::new() }
+    fn new(peers: ClusterHandle) -> Self {
+        Self { peers, queues: HashMap::new(), sender_tasks: JoinSet::new() }
     }
 
     /// Queues a message, and starts a task for its stream if there is none, or if it has gone idle.
@@ -136,7 +138,7 @@ impl OutgoingStreams {
                 let (queue, queued) = mpsc::channel(MAX_QUEUED_MESSAGES);
                 let sender =
                     BatchSender { peers: self.peers.clone(), peer: key.peer, stream: None };
-                self.tasks.spawn(sender.send_until_idle(queued));
+                self.sender_tasks.spawn(sender.send_until_idle(queued));
                 queue
             });
             match queue.try_send(message) {
@@ -149,13 +151,13 @@ impl OutgoingStreams {
 
     fn remove_closed(&mut self) {
         self.queues.retain(|_, queue| !queue.is_closed());
-        while self.tasks.try_join_next().is_some() {}
+        while self.sender_tasks.try_join_next().is_some() {}
     }
 }
 
 /// Sends batches of hierarchy messages to one peer, on a stream that it keeps open between batches.
 struct BatchSender {
-    peers: Peers,
+    peers: ClusterHandle,
     peer: NodeId,
     stream: Option<(Connection, RpcChannel)>,
 }
@@ -192,7 +194,7 @@ impl BatchSender {
                 continue;
             };
 
-            let sent_base = update.base();
+            let sent_base = update.base_version_and_shape_hash();
             let started = Instant::now();
             let Ok(bytes) = spawn_blocking(move || encode(vec![update.into_message()])).await
             else {
@@ -206,7 +208,8 @@ impl BatchSender {
             // again. Such repeats are dropped.
             while let Ok(message) = queue.try_recv() {
                 match &message {
-                    OutgoingMessage::SummaryUpdate(update) if update.base() == sent_base => {}
+                    OutgoingMessage::SummaryUpdate(update)
+                        if update.base_version_and_shape_hash() == sent_base => {}
                     _ => pending.push(message),
                 }
             }
@@ -215,8 +218,8 @@ impl BatchSender {
 
     /// Sends one encoded batch. If two attempts fail, the batch is lost, which the protocol allows.
     async fn send_batch(&mut self, bytes: &[u8]) {
-        let entry = self.peers.connections.entry(self.peer);
-        let _lease = entry.lease();
+        let entry = self.peers.connection_pool.entry(self.peer);
+        let _lease = entry.lease_connection();
         let transfer_time = Duration::from_secs_f64(bytes.len() as f64 / MIN_SEND_BYTES_PER_SECOND);
         for _attempt in 0..2 {
             let Ok(connection) = entry.get_or_dial().await else { return };
@@ -224,7 +227,7 @@ impl BatchSender {
             let send = async {
                 let mut channel = match reusable {
                     Some((_, channel)) => channel,
-                    None => connection.open(StreamProtocol::Hierarchy).await?,
+                    None => connection.open_channel(StreamProtocol::Hierarchy).await?,
                 };
                 channel.sender.send_hierarchy_batch(bytes).await?;
                 Ok(channel)
@@ -239,12 +242,12 @@ impl BatchSender {
 
 /// Passes the messages that a peer sends on one stream to the hierarchy, until the stream closes.
 pub async fn receive_hierarchy_batches(
-    peers: &Peers,
+    peers: &ClusterHandle,
     hierarchy: &SharedHierarchy,
     sender: NodeId,
     mut channel: RpcChannel,
 ) -> Result<(), RpcError> {
-    let entry = peers.connections.entry(sender);
+    let entry = peers.connection_pool.entry(sender);
     channel.receiver.read_timeout = Some(STREAM_IDLE_TIMEOUT + 4 * SILENCE_TIMEOUT);
     loop {
         let bytes = match channel.receiver.receive_hierarchy_batch(MAX_BATCH_BYTES).await {
@@ -259,7 +262,7 @@ pub async fn receive_hierarchy_batches(
                 entry.request_health_check();
             }
             pass_roster_to_hierarchy(peers, hierarchy);
-            hierarchy.update(|hierarchy, now| {
+            hierarchy.update_and_wake_driver(|hierarchy, now| {
                 for message in batch.messages {
                     hierarchy.receive(sender, batch.incarnation, message, now);
                 }
@@ -274,13 +277,15 @@ pub async fn receive_hierarchy_batches(
     }
 }
 
-fn pass_roster_to_hierarchy(peers: &Peers, hierarchy: &SharedHierarchy) {
-    hierarchy.update(|hierarchy, now| hierarchy.set_roster(peers.membership.roster(), now));
+fn pass_roster_to_hierarchy(peers: &ClusterHandle, hierarchy: &SharedHierarchy) {
+    hierarchy.update_and_wake_driver(|hierarchy, now| {
+        hierarchy.set_roster(peers.membership.roster(), now)
+    });
 }
 
 /// Returns the first four bytes of the member log's digest. Each batch carries them, so that
 /// neighbours soon notice when their logs differ.
-fn member_log_digest_prefix(peers: &Peers) -> u32 {
-    let digest = peers.membership.roster().digest;
+fn member_log_digest_prefix(peers: &ClusterHandle) -> u32 {
+    let digest = peers.membership.roster().member_log_digest;
     u32::from_le_bytes(std::array::from_fn(|index| digest[index]))
 }

@@ -13,25 +13,25 @@ use crate::base::envelope;
 use crate::cluster::membership::{
     InviteSecret, InviteToken, IssuedInvites, MemberChange, NodeId, Roster, validate_node_name,
 };
-use crate::rpc::connections::{NodeRemoved, Peers};
+use crate::rpc::connections::{ClusterHandle, NodeRemoved};
 use crate::rpc::{MembershipMessage, MembershipRefusal, RefusalKind, RpcChannel, RpcError};
 
 /// The invites that this node has issued. Only the node that issued an invite can redeem it.
 pub struct InviteIssuer {
-    peers: Peers,
+    peers: ClusterHandle,
     addresses: AdvertisedAddresses,
     state_dir: PathBuf,
-    issued: Mutex<IssuedInvites>,
+    issued_invites: Mutex<IssuedInvites>,
 }
 
 impl InviteIssuer {
     pub fn new(
-        peers: Peers,
+        peers: ClusterHandle,
         addresses: AdvertisedAddresses,
         state_dir: PathBuf,
         issued: IssuedInvites,
     ) -> Arc<Self> {
-        Arc::new(Self { peers, addresses, state_dir, issued: Mutex::new(issued) })
+        Arc::new(Self { peers, addresses, state_dir, issued_invites: Mutex::new(issued) })
     }
 
     /// Returns an invite with which up to `uses` nodes can join the cluster within `validity`.
@@ -62,8 +62,9 @@ impl InviteIssuer {
             return Err(RpcError::Malformed("not a join".into()));
         };
         let membership = &self.peers.membership;
-        let admission =
-            membership.decide_and_sign(|roster| self.redeem_invite(roster, joiner, &secret, &name));
+        let admission = membership.sign_changes_based_on_roster(|roster| {
+            self.redeem_invite(roster, joiner, &secret, &name)
+        });
         let reply = match admission {
             Ok(()) => MembershipMessage::Records(membership.snapshot().log.records().collect()),
             Err(error) => {
@@ -73,7 +74,7 @@ impl InviteIssuer {
             }
         };
         channel.sender.send_membership_message(reply).await?;
-        channel.sender.finish().await;
+        channel.sender.close_write_side().await;
         Ok(())
     }
 
@@ -113,7 +114,7 @@ impl InviteIssuer {
         update: impl FnOnce(&mut IssuedInvites) -> Result<T>,
     ) -> Result<T> {
         tokio::task::block_in_place(|| {
-            let mut issued = self.issued.lock();
+            let mut issued = self.issued_invites.lock();
             let mut updated = issued.clone();
             let outcome = update(&mut updated)?;
             envelope::save(&self.state_dir, &updated)?;

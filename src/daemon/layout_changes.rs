@@ -16,8 +16,8 @@ use tracing::debug;
 use crate::base::units::format_size;
 use crate::cluster::membership::{MAX_REPLICAS, Member, MemberChange, NodeId, Weight};
 use crate::coordinator::StatusCollector;
-use crate::rpc::connections::{Peers, sync_with_connected_peers};
-use crate::rpc::{ChangeOptions, LayoutCommand};
+use crate::rpc::connections::{ClusterHandle, sync_with_connected_peers};
+use crate::rpc::{DataMoveOptions, LayoutCommand};
 use crate::store::placement::{PlacementHash, ReplicaLayout, fair_shares};
 use crate::store::{LayoutHistory, Store, StoreUsage};
 
@@ -33,7 +33,7 @@ const SAMPLE_BLOCK_COUNT: u32 = 20_000;
 struct ClusterUsage {
     layouts: Arc<LayoutHistory>,
     /// The usage of each storing node. A node that did not answer has no entry.
-    by_node: BTreeMap<NodeId, StoreUsage>,
+    usage_by_node: BTreeMap<NodeId, StoreUsage>,
     /// The estimated size of one copy of every object.
     logical_bytes: f64,
     /// This is false only if enough nodes answered to be sure that the store is empty.
@@ -42,15 +42,15 @@ struct ClusterUsage {
 
 impl ClusterUsage {
     fn is_up(&self, node: &NodeId) -> bool {
-        self.by_node.contains_key(node)
+        self.usage_by_node.contains_key(node)
     }
 }
 
 /// Changes the store's layout on behalf of an operator.
 pub struct LayoutAdmin {
-    pub peers: Peers,
+    pub peers: ClusterHandle,
     pub store: Arc<Store>,
-    pub status: Arc<StatusCollector>,
+    pub status_collector: Arc<StatusCollector>,
 }
 
 impl LayoutAdmin {
@@ -59,13 +59,15 @@ impl LayoutAdmin {
     pub async fn change_layout(
         &self,
         command: LayoutCommand,
-        options: ChangeOptions,
+        options: DataMoveOptions,
     ) -> Result<String> {
         match command {
             LayoutCommand::SetWeight(name, weight) => self.set_weight(&name, weight, options).await,
             LayoutCommand::SetReplicas(count) => self.set_replica_count(count, options).await,
             LayoutCommand::RemoveNode(name) => self.remove_node(&name, options).await,
-            LayoutCommand::RetireOldLayouts => self.retire_old_layouts(options).await,
+            LayoutCommand::RetireOldLayouts => {
+                self.force_handover_for_unhealthy_nodes(options).await
+            }
         }
     }
 
@@ -73,32 +75,32 @@ impl LayoutAdmin {
         &self,
         name: &str,
         weight: Weight,
-        options: ChangeOptions,
+        options: DataMoveOptions,
     ) -> Result<String> {
         let member = self.find_member(name)?;
         let usage = self.fetch_cluster_usage(Some(member.id)).await;
         let changes = vec![MemberChange::SetWeight { node: member.id, weight }];
-        let movement = self.check_and_apply(changes, &usage, options).await?;
+        let movement = self.check_and_sign_member_changes(changes, &usage, options).await?;
         let has = if options.dry_run { "would have" } else { "now has" };
         Ok(format!("{} {has} the weight {weight}; {movement}", member.name))
     }
 
-    async fn set_replica_count(&self, count: u8, options: ChangeOptions) -> Result<String> {
+    async fn set_replica_count(&self, count: u8, options: DataMoveOptions) -> Result<String> {
         ensure!((1..=MAX_REPLICAS).contains(&count.into()), "give from 1 to {MAX_REPLICAS} copies");
         let usage = self.fetch_cluster_usage(None).await;
         let changes = vec![MemberChange::SetReplicas(count)];
-        let movement = self.check_and_apply(changes, &usage, options).await?;
+        let movement = self.check_and_sign_member_changes(changes, &usage, options).await?;
         let has = if options.dry_run { "would have" } else { "now has" };
         Ok(format!("each object {has} {count} as its number of copies; {movement}"))
     }
 
-    async fn remove_node(&self, name: &str, options: ChangeOptions) -> Result<String> {
+    async fn remove_node(&self, name: &str, options: DataMoveOptions) -> Result<String> {
         let member = self.find_member(name)?;
         let name = &member.name;
         let usage = self.fetch_cluster_usage(Some(member.id)).await;
         let changes = self.plan_removal(&member, &usage, options.force).await?;
         let is_drain = matches!(changes[0], MemberChange::Drain { .. });
-        let movement = self.check_and_apply(changes, &usage, options).await?;
+        let movement = self.check_and_sign_member_changes(changes, &usage, options).await?;
         if options.dry_run {
             return Ok(format!("{name} would be removed for good; {movement}"));
         }
@@ -128,21 +130,21 @@ impl LayoutAdmin {
         let node = member.id;
         let name = &member.name;
         ensure!(
-            node != self.peers.local_id || self.status.is_any_peer_up().await,
+            node != self.peers.local_id || self.status_collector.is_any_peer_up().await,
             "{name} is this node, and no other is up to hear of its removal; run this on another \
              member, or just stop glanced"
         );
-        let is_in_layout = usage.layouts.nodes().contains(&node);
-        if usage.by_node.get(&node).is_some_and(|own| is_in_layout || own.blocks > 0) {
+        let is_in_layout = usage.layouts.live_storage_nodes().contains(&node);
+        if usage.usage_by_node.get(&node).is_some_and(|own| is_in_layout || own.blocks > 0) {
             return Ok(vec![MemberChange::Drain { node }]);
         }
         // These are the layout versions whose objects cannot move to their new nodes without this
         // node.
         let mut blocked_versions = Vec::new();
-        for version in &usage.layouts.live {
-            let pending = &version.pending_handover;
+        for version in &usage.layouts.live_versions {
+            let pending = &version.nodes_pending_handover;
             let down_count = pending.iter().filter(|node| !usage.is_up(node)).count();
-            if pending.contains(&node) && !version.has_majority_without(down_count) {
+            if pending.contains(&node) && !version.has_majority_despite_missing(down_count) {
                 blocked_versions.push(version.id);
             }
         }
@@ -154,25 +156,27 @@ impl LayoutAdmin {
                  the others back. --force gives up whatever only they hold: those objects are \
                  lost, or go back to an older version"
             );
-            changes.push(self.store.cluster.index_lost_change(node));
-            changes.push(MemberChange::HandOver { node, from: blocked_versions });
+            changes.push(self.store.cluster.new_index_lost_change(node));
+            changes.push(MemberChange::ConfirmLayoutHandover { node, from: blocked_versions });
         }
         Ok(changes)
     }
 
     /// Checks that `changes` are safe and, unless this is a dry run, signs them. Only the first of
     /// them may affect the layout. Returns a phrase that says how much data moves.
-    async fn check_and_apply(
+    async fn check_and_sign_member_changes(
         &self,
         changes: Vec<MemberChange>,
         usage: &ClusterUsage,
-        ChangeOptions { dry_run, force }: ChangeOptions,
+        DataMoveOptions { dry_run, force }: DataMoveOptions,
     ) -> Result<String> {
         let change = &changes[0];
         let layouts = &usage.layouts;
-        let before = layouts.target().map(|target| target.layout.clone()).unwrap_or_default();
-        let after = layouts.preview(&self.peers.membership.preview_change(change)?);
-        if let Some(risk) = self.describe_risk(change, &before, &after, usage) {
+        let before =
+            layouts.target_version().map(|target| target.layout.clone()).unwrap_or_default();
+        let after = layouts
+            .preview_layout_for_roster(&self.peers.membership.preview_roster_after_change(change)?);
+        if let Some(risk) = self.describe_replica_or_space_risk(change, &before, &after, usage) {
             // The last storing node can be removed by force only if it is down, and so cannot
             // drain.
             if after.replica_count() == 0 && !matches!(change, MemberChange::Remove { .. }) {
@@ -186,11 +190,11 @@ impl LayoutAdmin {
             MemberChange::Drain { node } => {
                 self.peers.membership.roster().get(*node).is_some_and(|member| member.is_leaving)
             }
-            _ => !layouts.previous_versions().is_empty(),
+            _ => !layouts.older_live_versions().is_empty(),
         };
         if !dry_run {
-            self.peers.membership.sign_changes(changes)?;
-            self.store.cluster.propose_layout().map_err(Error::msg)?;
+            self.peers.membership.sign_and_publish_changes(changes)?;
+            self.store.cluster.sign_new_layout_if_outdated().map_err(Error::msg)?;
             if timeout(PROPAGATION_TIMEOUT, sync_with_connected_peers(&self.peers)).await.is_err() {
                 debug!("some peers have not confirmed the layout change; gossip will deliver it");
             }
@@ -199,14 +203,14 @@ impl LayoutAdmin {
     }
 
     /// Returns a warning if the layout `after` would have too few nodes, or too little space.
-    fn describe_risk(
+    fn describe_replica_or_space_risk(
         &self,
         change: &MemberChange,
         before: &ReplicaLayout,
         after: &ReplicaLayout,
         usage: &ClusterUsage,
     ) -> Option<String> {
-        let node_count = after.nodes().len();
+        let node_count = after.nodes_with_weights().len();
         let copies = before.replica_count();
         if let MemberChange::SetReplicas(count) = *change {
             if usize::from(count) > node_count.max(1) {
@@ -225,7 +229,7 @@ impl LayoutAdmin {
         }
         let old_shares = block_fractions_by_node(before);
         for (node, share) in block_fractions_by_node(after) {
-            let Some(capacity) = usage.by_node.get(&node).and_then(|own| own.capacity) else {
+            let Some(capacity) = usage.usage_by_node.get(&node).and_then(|own| own.capacity) else {
                 continue;
             };
             let needed_bytes = share * usage.logical_bytes;
@@ -245,14 +249,15 @@ impl LayoutAdmin {
 
     /// Lets the moves that are in progress finish without the nodes that are down or failing, by
     /// signing, on their behalf, the records which say that they have handed over their objects.
-    async fn retire_old_layouts(&self, options: ChangeOptions) -> Result<String> {
+    async fn force_handover_for_unhealthy_nodes(&self, options: DataMoveOptions) -> Result<String> {
         let usage = self.fetch_cluster_usage(None).await;
-        let old_versions = usage.layouts.previous_versions();
-        let is_unhealthy =
-            |node: &NodeId| usage.by_node.get(node).is_none_or(|own| !own.warnings.is_empty());
+        let old_versions = usage.layouts.older_live_versions();
+        let is_unhealthy = |node: &NodeId| {
+            usage.usage_by_node.get(node).is_none_or(|own| !own.warnings.is_empty())
+        };
         let blocking_nodes: BTreeSet<NodeId> = old_versions
             .iter()
-            .flat_map(|version| version.pending_handover.iter().copied())
+            .flat_map(|version| version.nodes_pending_handover.iter().copied())
             .filter(is_unhealthy)
             .collect();
         if blocking_nodes.is_empty() {
@@ -272,10 +277,10 @@ impl LayoutAdmin {
         let mut changes = Vec::new();
         for node in blocking_nodes {
             let from = old_versions.iter().map(|version| version.id).collect();
-            changes.push(self.store.cluster.index_lost_change(node));
-            changes.push(MemberChange::HandOver { node, from });
+            changes.push(self.store.cluster.new_index_lost_change(node));
+            changes.push(MemberChange::ConfirmLayoutHandover { node, from });
         }
-        self.peers.membership.sign_changes(changes)?;
+        self.peers.membership.sign_and_publish_changes(changes)?;
         Ok(format!("the move goes on without {names}; {risk}"))
     }
 
@@ -286,12 +291,12 @@ impl LayoutAdmin {
     /// Asks every storing node, and also `extra_node`, how much it stores.
     async fn fetch_cluster_usage(&self, extra_node: Option<NodeId>) -> ClusterUsage {
         let layouts = self.store.cluster.layouts();
-        let nodes = layouts.nodes().into_iter().chain(extra_node).collect();
+        let nodes = layouts.live_storage_nodes().into_iter().chain(extra_node).collect();
         let by_node = self.store.admin.fetch_usages(nodes).await;
 
         // The size of the data is extrapolated from the nodes that answered, using the fraction of
         // all blocks that each should store in the oldest layout that is still in use.
-        let oldest = layouts.live.first();
+        let oldest = layouts.live_versions.first();
         let shares =
             oldest.map(|version| block_fractions_by_node(&version.layout)).unwrap_or_default();
         let mut reported_bytes = 0.0;
@@ -305,13 +310,13 @@ impl LayoutAdmin {
         let logical_bytes =
             if reported_share > 0.0 { reported_bytes / reported_share } else { 0.0 };
 
-        let has_majority_answered = layouts.live.iter().all(|version| {
+        let has_majority_answered = layouts.live_versions.iter().all(|version| {
             let down_count = version.nodes().filter(|node| !by_node.contains_key(node)).count();
-            version.has_majority_without(down_count)
+            version.has_majority_despite_missing(down_count)
         });
         let may_have_objects =
             !has_majority_answered || by_node.values().any(|usage| usage.blocks > 0);
-        ClusterUsage { layouts, by_node, logical_bytes, may_have_objects }
+        ClusterUsage { layouts, usage_by_node: by_node, logical_bytes, may_have_objects }
     }
 }
 
@@ -329,8 +334,8 @@ fn describe_movement(bytes_to_move: f64, is_already_moving: bool, dry_run: bool)
 
 /// Returns, for each node of a layout, the fraction of all blocks of which it should store a copy.
 fn block_fractions_by_node(layout: &ReplicaLayout) -> BTreeMap<NodeId, f64> {
-    let nodes = layout.nodes().iter().map(|&(node, _)| NodeId(node));
-    let weights = layout.nodes().iter().map(|&(_, weight)| weight).collect_vec();
+    let nodes = layout.nodes_with_weights().iter().map(|&(node, _)| NodeId(node));
+    let weights = layout.nodes_with_weights().iter().map(|&(_, weight)| weight).collect_vec();
     nodes.zip(fair_shares(&weights, layout.replica_count())).collect()
 }
 
@@ -338,8 +343,14 @@ fn block_fractions_by_node(layout: &ReplicaLayout) -> BTreeMap<NodeId, f64> {
 fn new_copies_per_block(before: &ReplicaLayout, after: &ReplicaLayout) -> f64 {
     let new_copy_count = |block_number: u32| {
         let hash = PlacementHash::of(&block_number.to_le_bytes());
-        let old_nodes = before.replicas(hash).map(|index| before.nodes()[index].0).collect_vec();
-        after.replicas(hash).filter(|&index| !old_nodes.contains(&after.nodes()[index].0)).count()
+        let old_nodes = before
+            .replica_positions(hash)
+            .map(|index| before.nodes_with_weights()[index].0)
+            .collect_vec();
+        after
+            .replica_positions(hash)
+            .filter(|&index| !old_nodes.contains(&after.nodes_with_weights()[index].0))
+            .count()
     };
     let total: usize =
         tokio::task::block_in_place(|| (0..SAMPLE_BLOCK_COUNT).map(new_copy_count).sum());

@@ -10,9 +10,9 @@ use prometheus::{GaugeVec, Histogram, HistogramOpts, IntCounterVec, Opts, Regist
 
 use crate::coordinator::{CurrentExecutor, LocalQueryRunner, ReplySink, StatusCollector};
 use crate::engine::executor::{QueryPathInRoot, QueryShare};
-use crate::engine::summary::PlanFilter;
-use crate::query::shorthand::{self, SizeMeasure, UsageBy};
-use crate::query::{Answer, AnswerStatus, Column, Partial, Plan};
+use crate::engine::summary::NodePruningFilter;
+use crate::query::shorthand::{self, DuGroupBy, SizeMeasure};
+use crate::query::{Answer, AnswerStatus, Column, PartialResult, Plan};
 use crate::rpc::{NodeStatus, StatusOptions};
 use crate::store::Store;
 
@@ -23,7 +23,7 @@ const USAGE_QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The parts of the node that gauges are read from at each scrape.
 pub struct MetricSources {
-    pub status: Arc<StatusCollector>,
+    pub status_collector: Arc<StatusCollector>,
     pub executor: Arc<CurrentExecutor>,
     pub local_queries: Arc<LocalQueryRunner>,
     pub store: Arc<Store>,
@@ -32,7 +32,7 @@ pub struct MetricSources {
 /// The counters that accumulate between scrapes, and the sources of the other metrics.
 pub struct Metrics {
     query_duration: Histogram,
-    routing_checks: IntCounterVec,
+    summary_pruning_counters: IntCounterVec,
     sources: MetricSources,
 }
 
@@ -53,31 +53,31 @@ impl Metrics {
         for result in ["ruled_out", "asked"] {
             routing_checks.with_label_values(&[result]).reset();
         }
-        Ok(Self { query_duration, routing_checks, sources })
+        Ok(Self { query_duration, summary_pruning_counters: routing_checks, sources })
     }
 
     /// Records a query that this node has coordinated.
-    pub fn record_query(&self, plan: &Plan, partial: &Partial, duration: Duration) {
+    pub fn record_query(&self, plan: &Plan, partial: &PartialResult, duration: Duration) {
         self.query_duration.observe(duration.as_secs_f64());
-        let can_use_summaries = PlanFilter::for_plan(plan).is_some();
+        let can_use_summaries = NodePruningFilter::for_plan(plan).is_some();
         if !can_use_summaries {
             return;
         }
-        for report in &partial.nodes {
+        for report in &partial.node_reports {
             let result = match report.status {
                 AnswerStatus::Skipped if report.catalog_age.is_some() => "ruled_out",
                 AnswerStatus::Answered => "asked",
                 _ => continue,
             };
-            self.routing_checks.with_label_values(&[result]).inc();
+            self.summary_pruning_counters.with_label_values(&[result]).inc();
         }
     }
 
     /// Measures all the gauges, and returns every metric in the Prometheus text format.
     pub async fn render(&self) -> Result<String> {
-        let scrape = Scrape(Registry::new());
+        let scrape = ScrapeRegistry(Registry::new());
         scrape.0.register(Box::new(self.query_duration.clone()))?;
-        scrape.0.register(Box::new(self.routing_checks.clone()))?;
+        scrape.0.register(Box::new(self.summary_pruning_counters.clone()))?;
         tokio::try_join!(self.add_usage_gauges(&scrape), self.add_status_gauges(&scrape))?;
         let store = &self.sources.store;
         scrape.add_gauge(
@@ -88,13 +88,13 @@ impl Metrics {
         scrape.add_gauge(
             "store_move_pending_bytes",
             "An estimate of what this node has yet to hand over",
-            store.status.bytes_to_move(),
+            store.status.estimate_bytes_to_hand_over(),
         )?;
         Ok(TextEncoder::new().encode_to_string(&scrape.0.gather())?)
     }
 
-    async fn add_status_gauges(&self, scrape: &Scrape) -> Result<()> {
-        let collector = &self.sources.status;
+    async fn add_status_gauges(&self, scrape: &ScrapeRegistry) -> Result<()> {
+        let collector = &self.sources.status_collector;
         let cluster = collector.cluster_status(StatusOptions::default()).await?;
         let help = "The other members, as this node finds them";
         let peers = scrape.add_gauge_family("peers", help, &["state"])?;
@@ -113,7 +113,7 @@ impl Metrics {
     }
 
     /// Runs a query for the usage by owner of each root, and exports its rows.
-    async fn add_usage_gauges(&self, scrape: &Scrape) -> Result<()> {
+    async fn add_usage_gauges(&self, scrape: &ScrapeRegistry) -> Result<()> {
         let by_owner = ["root", "owner"];
         let usage_bytes =
             scrape.add_gauge_family("usage_bytes", "Disk usage, as du counts it", &by_owner)?;
@@ -125,7 +125,7 @@ impl Metrics {
 
         let now = jiff::ZonedDateTime::now();
         let mut plan =
-            shorthand::usage(UsageBy::Column(Column::Owner), SizeMeasure::Allocated, &now);
+            shorthand::du_plan(DuGroupBy::Column(Column::Owner), SizeMeasure::Allocated, &now);
         plan.budget.timeout = Some(USAGE_QUERY_TIMEOUT);
         let plan = Arc::new(plan);
         let executor = self.sources.executor.get();
@@ -133,7 +133,7 @@ impl Metrics {
         let mut queries = Vec::new();
         for root in roots {
             let share = QueryShare::Only(vec![QueryPathInRoot {
-                root: root.path.clone(),
+                root_path: root.path.clone(),
                 path_index: None,
             }]);
             let sink = ReplySink::discarding_updates();
@@ -144,9 +144,9 @@ impl Metrics {
         for (root, partial) in roots.iter().zip(partials) {
             let root = to_label_value(&root.path);
             let answer = Answer::new(partial?, &plan)?;
-            let is_exact = answer.exact && answer.is_complete();
+            let is_exact = answer.is_exact && answer.is_complete();
             usage_exact.with_label_values(&[&root]).set(is_exact.into());
-            for catalog in answer.nodes.iter().filter_map(|report| report.catalog_age) {
+            for catalog in answer.node_reports.iter().filter_map(|report| report.catalog_age) {
                 catalog_age.with_label_values(&[&root]).set(catalog.age.as_secs_f64());
             }
             for (rank, row) in answer.rows.iter().enumerate() {
@@ -165,11 +165,11 @@ impl Metrics {
     }
 }
 
-fn add_own_status_gauges(scrape: &Scrape, status: &NodeStatus) -> Result<()> {
+fn add_own_status_gauges(scrape: &ScrapeRegistry, status: &NodeStatus) -> Result<()> {
     scrape.add_gauge(
         "warnings",
         "The troubles that `glance status` shows for this node",
-        status.health.warnings.len() as f64,
+        status.catalog_health.warnings.len() as f64,
     )?;
     scrape.add_gauge(
         "store_bytes",
@@ -192,9 +192,9 @@ fn add_own_status_gauges(scrape: &Scrape, status: &NodeStatus) -> Result<()> {
 
 /// The metrics of one scrape. Gauges are created anew each time, so that the series of a root, an
 /// owner or a disk that has gone disappear.
-struct Scrape(Registry);
+struct ScrapeRegistry(Registry);
 
-impl Scrape {
+impl ScrapeRegistry {
     fn add_gauge_family(&self, name: &str, help: &str, labels: &[&str]) -> Result<GaugeVec> {
         let family = GaugeVec::new(Opts::new(format!("glance_{name}"), help), labels)?;
         self.0.register(Box::new(family.clone()))?;

@@ -12,14 +12,14 @@ use super::authorization::{Action, PermissionDenied, Principal, authorize};
 use super::hierarchy_driver::receive_hierarchy_batches;
 use super::invites::InviteIssuer;
 use super::store_rpc::handle_store_call;
-use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
+use crate::base::worker::{Worker, WorkerStatusHandle, WorkerTask};
 use crate::cluster::hierarchy::HierarchyMessage;
 use crate::cluster::membership::{MemberRecord, NodeId};
 use crate::coordinator::{
     CoordinatorError, FingerprintCollector, HEARTBEAT_INTERVAL, QueryRouter, SharedHierarchy,
     StatusCollector, stream_replies, sub_query_reply_timeout,
 };
-use crate::rpc::connections::{Peers, handle_sync_request};
+use crate::rpc::connections::{ClusterHandle, handle_sync_request};
 use crate::rpc::{
     Connection, NetworkEvent, RpcChannel, RpcError, RpcReply, RpcRequest, StreamProtocol,
 };
@@ -31,12 +31,12 @@ const NON_MEMBER_CALL_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Handles the calls of other nodes, on every protocol.
 pub struct PeerServer {
-    pub peers: Peers,
+    pub peers: ClusterHandle,
     pub hierarchy: Arc<SharedHierarchy>,
     pub router: Arc<QueryRouter>,
-    pub status: Arc<StatusCollector>,
-    pub fingerprints: Arc<FingerprintCollector>,
-    pub invites: Arc<InviteIssuer>,
+    pub status_collector: Arc<StatusCollector>,
+    pub fingerprint_collector: Arc<FingerprintCollector>,
+    pub invite_issuer: Arc<InviteIssuer>,
     pub store: Arc<Store>,
 }
 
@@ -50,7 +50,7 @@ impl PeerServer {
         let peers = &self.peers;
         let peer = connection.peer;
         let outcome = match protocol {
-            StreamProtocol::Join => self.invites.handle_join_request(peer, channel).await,
+            StreamProtocol::Join => self.invite_issuer.handle_join_request(peer, channel).await,
             StreamProtocol::Membership => handle_sync_request(peers, &connection, channel).await,
             StreamProtocol::Query => self.handle_query_call(peer, channel).await,
             StreamProtocol::Store => handle_store_call(peers, &self.store, peer, channel).await,
@@ -70,16 +70,16 @@ impl PeerServer {
         peer: NodeId,
         mut channel: RpcChannel,
     ) -> Result<(), RpcError> {
-        let _lease = self.peers.connections.entry(peer).lease();
+        let _lease = self.peers.connection_pool.entry(peer).lease_connection();
         let request = channel.receiver.receive_request().await;
         let principal = Principal::of_peer(peer, &self.peers.membership.roster());
         if let Err(denied) = authorize(principal, Action::CallAsPeer) {
-            return decline(channel, denied.to_string()).await;
+            return send_declined_reply(channel, denied.to_string()).await;
         }
         let local_id = self.peers.local_id;
         let request = match request {
             Ok(request) => request,
-            Err(error) => return decline(channel, error.to_string()).await,
+            Err(error) => return send_declined_reply(channel, error.to_string()).await,
         };
         let status_options = request.status_options();
         match request {
@@ -88,25 +88,27 @@ impl PeerServer {
                 let work = async |sink| {
                     let partial =
                         self.router.handle_sub_query(plan, sub_query, shares, sink).await?;
-                    Ok::<_, CoordinatorError>(RpcReply::Partial(Box::new(partial)))
+                    Ok::<_, CoordinatorError>(RpcReply::FinalPartialAnswer(Box::new(partial)))
                 };
                 stream_replies(channel, HEARTBEAT_INTERVAL.min(reply_timeout / 4), work).await
             }
             RpcRequest::NodeStatus { sub_query, .. } if sub_query.to == local_id => {
                 let work = async |_sink| {
-                    let statuses = self.status.collect_statuses(sub_query, status_options).await;
+                    let statuses =
+                        self.status_collector.collect_statuses(sub_query, status_options).await;
                     Ok::<_, CoordinatorError>(RpcReply::NodeStatuses(statuses))
                 };
                 stream_replies(channel, HEARTBEAT_INTERVAL, work).await
             }
             RpcRequest::Fingerprints(directories) => {
                 let work = async |_sink| {
-                    let fingerprints = self.fingerprints.take_local_fingerprints(directories).await;
+                    let fingerprints =
+                        self.fingerprint_collector.take_local_fingerprints(directories).await;
                     Ok::<_, CoordinatorError>(RpcReply::Fingerprints(fingerprints))
                 };
                 stream_replies(channel, HEARTBEAT_INTERVAL, work).await
             }
-            _ => decline(channel, PermissionDenied::NotForPeers.to_string()).await,
+            _ => send_declined_reply(channel, PermissionDenied::NotForPeers.to_string()).await,
         }
     }
 
@@ -116,14 +118,14 @@ impl PeerServer {
         if !self.peers.membership.snapshot().log.contains(&record_id) {
             // The record depends on member records that this node lacks. A health check of the
             // connection also exchanges those.
-            self.peers.connections.entry(sender).request_health_check();
+            self.peers.connection_pool.entry(sender).request_health_check();
         }
     }
 }
 
-async fn decline(mut channel: RpcChannel, reason: String) -> Result<(), RpcError> {
-    channel.sender.send_reply(RpcReply::Declined(reason)).await?;
-    channel.sender.finish().await;
+async fn send_declined_reply(mut channel: RpcChannel, reason: String) -> Result<(), RpcError> {
+    channel.sender.send_reply(RpcReply::DeclinedByThisNode(reason)).await?;
+    channel.sender.close_write_side().await;
     Ok(())
 }
 
@@ -140,7 +142,7 @@ impl Worker for PeerListener {
         "peer listener".into()
     }
 
-    fn run(self, _status: WorkerStatus) -> WorkerTask {
+    fn run(self, _status: WorkerStatusHandle) -> WorkerTask {
         Box::pin(self.dispatch_events())
     }
 }
@@ -153,7 +155,7 @@ impl PeerListener {
             let server = self.server.clone();
             match event {
                 NetworkEvent::IncomingCall(connection, protocol, channel) => {
-                    let is_trusted = connection.is_peer_member;
+                    let is_trusted = connection.was_peer_member_at_connect;
                     let call = server.handle_call(connection, protocol, channel);
                     if is_trusted {
                         tasks.spawn(call);
@@ -172,7 +174,7 @@ impl PeerListener {
                 }
                 NetworkEvent::RootAnnounced(root, incarnation) => {
                     let message = HierarchyMessage::AnnounceRoot { wants_reply: false };
-                    server.hierarchy.update(|hierarchy, now| {
+                    server.hierarchy.update_and_wake_driver(|hierarchy, now| {
                         hierarchy.receive(root, incarnation, message, now);
                     });
                 }

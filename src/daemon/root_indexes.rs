@@ -33,10 +33,14 @@ impl RootIndexes {
             excludes: config.excludes.clone(),
             rescan_interval: config.rescan_interval,
         };
-        let on_summary_event = move |RootSummaryEvent { change, trust, not_entered }| {
-            hierarchy.update(|hierarchy, now| {
+        let on_summary_event = move |RootSummaryEvent {
+                                         changed_root_summary: change,
+                                         combined_freshness: trust,
+                                         paths_not_entered: not_entered,
+                                     }| {
+            hierarchy.update_and_wake_driver(|hierarchy, now| {
                 if let Some((root, summary, delta)) = change {
-                    hierarchy.set_root_summary(root, summary, delta, now);
+                    hierarchy.set_root_directory_summary(root, summary, delta, now);
                 }
                 hierarchy.set_paths_not_entered(not_entered);
                 hierarchy.set_summary_freshness(trust, now);
@@ -54,14 +58,14 @@ impl RootIndexes {
 }
 
 /// The roots that are being indexed, and the means to change that set.
-pub struct IndexedRoots {
+pub struct RootIndexManager {
     config: Arc<NodeConfig>,
     indexes: RootIndexes,
     catalog_settings: Arc<CatalogSettings>,
     roots: Vec<NodeRoot>,
 }
 
-impl IndexedRoots {
+impl RootIndexManager {
     /// Starts with no roots. `on_root_moved` is called when a catalog finds that the path of its
     /// root leads to a different directory than before.
     pub fn new(
@@ -70,8 +74,8 @@ impl IndexedRoots {
         on_root_moved: impl Fn() + Send + Sync + 'static,
     ) -> Result<Self> {
         let catalog_settings = Arc::new(CatalogSettings {
-            dir: config.state_dir.join("catalog"),
-            state_dir: config.state_dir.canonicalize()?.into_os_string().into_encoded_bytes(),
+            storage_dir: config.state_dir.join("catalog"),
+            node_state_dir: config.state_dir.canonicalize()?.into_os_string().into_encoded_bytes(),
             excludes: config.excludes.clone(),
             watch_mode: config.watch_mode,
             rescan_interval: config.rescan_interval,
@@ -93,11 +97,11 @@ impl IndexedRoots {
         // While a root is being replaced it has no summary, so queries must not skip this node on
         // the strength of the remaining summaries.
         let _pause_guard =
-            (!obsolete.is_empty()).then(|| summary_builders.force_incomplete_summary());
+            (!obsolete.is_empty()).then(|| summary_builders.force_incomplete_while_held());
         for NodeRoot { root, .. } in obsolete {
-            summary_builders.remove(&root.path);
-            similarity_indexers.remove(&root.path);
-            catalogs.remove(&root.path);
+            summary_builders.stop_summarizing_root(&root.path);
+            similarity_indexers.stop_indexing_root(&root.path);
+            catalogs.stop_and_remove_catalog(&root.path);
         }
         for new in &mut new_roots {
             if self.roots.iter().any(|old| old.can_reuse_indexes_of(new)) {
@@ -105,7 +109,7 @@ impl IndexedRoots {
             }
             // If the root's previous catalog is still stopping, its files are in use. The root is
             // then walked for each query, until a later call starts its catalog.
-            new.has_catalog &= !catalogs.is_stopping(&new.root.path);
+            new.has_catalog &= !catalogs.is_catalog_still_stopping(&new.root.path);
             self.roots.push(new.clone());
             self.start_indexes(new)?;
         }
@@ -116,16 +120,21 @@ impl IndexedRoots {
     fn start_indexes(&self, node_root: &NodeRoot) -> Result<()> {
         let RootIndexes { catalogs, summary_builders, similarity_indexers } = &self.indexes;
         let NodeRoot { root, has_catalog, reads_xml, .. } = node_root;
-        let catalog_outcome =
-            if *has_catalog { catalogs.add(root.clone(), &self.catalog_settings) } else { Ok(()) };
+        let catalog_outcome = if *has_catalog {
+            catalogs.open_and_start_catalog(root.clone(), &self.catalog_settings)
+        } else {
+            Ok(())
+        };
         // The root needs a summary even if its catalog failed, or queries would skip its files.
-        summary_builders.add(root, *reads_xml).context("cannot start a summary")?;
+        summary_builders
+            .start_summarizing_root(root, *reads_xml)
+            .context("cannot start a summary")?;
         catalog_outcome.context("cannot start a catalog")?;
         // The similarity indexes are kept here. The directory is named after NEST, the
         // nearest-neighbour search method that they use.
         let index_dir = self.config.state_dir.join("nest");
         similarity_indexers
-            .add(root, catalogs, &index_dir, self.config.hashing)
+            .start_indexing_root(root, catalogs, &index_dir, self.config.similarity_hashing_method)
             .context("cannot start a similarity index")
     }
 }

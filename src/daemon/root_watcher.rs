@@ -14,10 +14,10 @@ use tracing::{info, warn};
 
 use super::config::NodeConfig;
 use super::node_description::DescriptionPublisher;
-use super::root_indexes::IndexedRoots;
+use super::root_indexes::RootIndexManager;
 use super::roots::{NodeRoot, determine_roots, executor_with_roots, find_by_path};
 use crate::base::path;
-use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
+use crate::base::worker::{Worker, WorkerStatusHandle, WorkerTask};
 use crate::coordinator::CurrentExecutor;
 use crate::engine::walk::MountTableWatcher;
 
@@ -38,7 +38,7 @@ struct RefreshCounts {
 #[derive(Default)]
 pub struct RootRefreshTrigger {
     requested: Notify,
-    counts: watch::Sender<RefreshCounts>,
+    refresh_counts: watch::Sender<RefreshCounts>,
 }
 
 impl RootRefreshTrigger {
@@ -48,7 +48,7 @@ impl RootRefreshTrigger {
 
     /// Requests a refresh, and returns whether it finished within `timeout`.
     pub async fn refresh_and_wait(&self, timeout: Duration) -> bool {
-        let mut counts = self.counts.subscribe();
+        let mut counts = self.refresh_counts.subscribe();
         // A refresh that is already running may have missed a change, so it does not count.
         let next_refresh = counts.borrow().started + 1;
         self.request_refresh();
@@ -62,9 +62,9 @@ impl RootRefreshTrigger {
 pub struct RootWatcher {
     pub config: Arc<NodeConfig>,
     /// This lock is held during blocking work, so only blocking threads may take it.
-    pub indexed_roots: Arc<Mutex<IndexedRoots>>,
+    pub indexed_roots: Arc<Mutex<RootIndexManager>>,
     pub executor: Arc<CurrentExecutor>,
-    pub description: Arc<DescriptionPublisher>,
+    pub description_publisher: Arc<DescriptionPublisher>,
     pub trigger: Arc<RootRefreshTrigger>,
     /// This is `None` if the mount table cannot be watched, which leaves the periodic refresh.
     pub mount_watcher: Option<MountTableWatcher>,
@@ -77,13 +77,13 @@ impl Worker for RootWatcher {
         "root watcher".into()
     }
 
-    fn run(self, status: WorkerStatus) -> WorkerTask {
-        Box::pin(self.watch(status))
+    fn run(self, status: WorkerStatusHandle) -> WorkerTask {
+        Box::pin(self.run_refresh_loop(status))
     }
 }
 
 impl RootWatcher {
-    async fn watch(mut self, status: WorkerStatus) {
+    async fn run_refresh_loop(mut self, status: WorkerStatusHandle) {
         let mount_watcher = self.mount_watcher.take().and_then(|watcher| {
             // SAFETY: a `MountTableWatcher` owns its descriptor, and never closes or replaces it.
             unsafe { AsyncFd::register_with_interest(watcher, Interest::PRIORITY) }.ok()
@@ -98,10 +98,10 @@ impl RootWatcher {
                 () = self.trigger.requested.notified() => {}
                 () = sleep(delay) => {}
             }
-            let _busy = status.busy();
-            self.trigger.counts.send_modify(|counts| counts.started += 1);
-            let outcome = self.refresh().await;
-            self.trigger.counts.send_modify(|counts| counts.finished += 1);
+            let _busy = status.mark_busy_until_dropped();
+            self.trigger.refresh_counts.send_modify(|counts| counts.started += 1);
+            let outcome = self.refresh_roots().await;
+            self.trigger.refresh_counts.send_modify(|counts| counts.finished += 1);
             if let Err(error) = &outcome {
                 status.record_error(error);
                 if !is_failing {
@@ -112,7 +112,7 @@ impl RootWatcher {
         }
     }
 
-    async fn refresh(&self) -> Result<()> {
+    async fn refresh_roots(&self) -> Result<()> {
         let config = self.config.clone();
         let indexed_roots = self.indexed_roots.clone();
         let executor = self.executor.clone();
@@ -124,7 +124,7 @@ impl RootWatcher {
             indexed_roots.set_roots(roots)
         };
         tokio::task::spawn_blocking(apply_current_roots).await??;
-        self.description.publish_if_changed()
+        self.description_publisher.publish_if_changed()
     }
 }
 

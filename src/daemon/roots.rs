@@ -12,7 +12,7 @@ use crate::query::EntryKind;
 
 /// The most disks that become roots, since each root needs three threads and space in the node's
 /// signed description. Answers name any further disks as not entered.
-const MAX_DISK_ROOTS: usize = 1000;
+const MAX_AUTO_ADDED_DISK_ROOTS: usize = 1000;
 
 /// One of this node's roots, with its settings and the outcome of looking it up.
 #[derive(Clone)]
@@ -28,7 +28,7 @@ pub struct NodeRoot {
 
 impl NodeRoot {
     fn new(
-        ResolvedRoot { root, kind }: ResolvedRoot,
+        ResolvedRoot { root, entry_kind_or_error: kind }: ResolvedRoot,
         config: &RootConfig,
         mounts: &MountTable,
     ) -> Self {
@@ -36,14 +36,14 @@ impl NodeRoot {
             mounts_hash: mounts.hash_of_mounts_under(&root.path),
             root,
             has_catalog: config.no_catalog != Some(true),
-            reads_xml: config.xml == Some(true),
+            reads_xml: config.reads_xml == Some(true),
             unreachable_reason: kind.err(),
         }
     }
 
     /// Returns a copy that has a catalog if `config` asks for one, even if this root has none at
     /// present.
-    fn with_configured_catalog(&self, config: &RootConfig) -> Self {
+    fn with_catalog_flag_from_config(&self, config: &RootConfig) -> Self {
         Self { has_catalog: config.no_catalog != Some(true), ..self.clone() }
     }
 
@@ -51,7 +51,7 @@ impl NodeRoot {
     pub fn can_reuse_indexes_of(&self, other: &Self) -> bool {
         self.root.path == other.root.path
             && self.root.real_path == other.root.real_path
-            && self.root.disk == other.root.disk
+            && self.root.discovered_disk == other.root.discovered_disk
             && self.has_catalog == other.has_catalog
     }
 }
@@ -61,7 +61,7 @@ pub fn executor_with_roots(executor: &Executor, roots: &[NodeRoot]) -> Executor 
     let xml_roots = roots.iter().filter(|node_root| node_root.reads_xml);
     Executor {
         roots: Some(roots.iter().map(|node_root| node_root.root.clone()).collect()),
-        xml_roots: xml_roots.map(|node_root| node_root.root.path.clone()).collect(),
+        xml_enabled_root_paths: xml_roots.map(|node_root| node_root.root.path.clone()).collect(),
         ..executor.clone()
     }
 }
@@ -72,7 +72,7 @@ pub fn executor_with_roots(executor: &Executor, roots: &[NodeRoot]) -> Executor 
 /// unmounted at any time.
 pub fn determine_roots(config: &NodeConfig, previous: &[NodeRoot]) -> Result<Vec<NodeRoot>> {
     let mounts = match MountTable::read() {
-        Err(error) if config.has_all_local_disks => {
+        Err(error) if config.treats_local_disks_as_roots => {
             return Err(error).context("cannot list the local disks; give each with --root");
         }
         mounts => mounts.unwrap_or_default(),
@@ -80,15 +80,15 @@ pub fn determine_roots(config: &NodeConfig, previous: &[NodeRoot]) -> Result<Vec
     let mut roots = resolve_configured_roots(config, previous, &mounts)?;
     for (disk, settings) in find_disks_below_roots(config, &roots, &mounts) {
         if let Some(known) = find_by_path(previous, &disk.path)
-            && known.root.disk == disk.disk
+            && known.root.discovered_disk == disk.discovered_disk
             && known.unreachable_reason.is_none()
         {
-            roots.push(known.with_configured_catalog(settings));
+            roots.push(known.with_catalog_flag_from_config(settings));
             continue;
         }
         for lookup in walk::resolve_roots(vec![disk])? {
             // A single file can also be bind-mounted from a disk, and does not become a root.
-            let is_file = matches!(lookup.kind, Ok(kind) if kind != EntryKind::Dir);
+            let is_file = matches!(lookup.entry_kind_or_error, Ok(kind) if kind != EntryKind::Dir);
             if !is_file {
                 roots.push(NodeRoot::new(lookup, settings, &mounts));
             }
@@ -108,7 +108,7 @@ fn resolve_configured_roots(
         let mounts_hash = mounts.hash_of_mounts_under(&known.root.path)?;
         let is_unchanged =
             known.unreachable_reason.is_none() && known.mounts_hash == Some(mounts_hash);
-        is_unchanged.then(|| known.with_configured_catalog(settings))
+        is_unchanged.then(|| known.with_catalog_flag_from_config(settings))
     };
     // A lookup starts from the previous result, so that a root which has become unreachable keeps
     // its last real path, and with it its catalog.
@@ -126,7 +126,7 @@ fn resolve_configured_roots(
         if let Some(unchanged) = reuse_if_unchanged(settings) {
             roots.push(unchanged);
         } else if let Some(mut lookup) = lookups.next() {
-            lookup.root.volume = settings.shared_as.clone().or(lookup.root.volume);
+            lookup.root.volume = settings.shared_as_export.clone().or(lookup.root.volume);
             roots.push(NodeRoot::new(lookup, settings, mounts));
         }
     }
@@ -147,14 +147,16 @@ fn find_disks_below_roots<'a>(
     let mut disks = Vec::new();
     for (parent, settings) in deepest_first {
         let row_mode = if settings.cross_mounts == Some(true) {
-            DiskRowMode::WithinTheRoot
-        } else if config.has_all_local_disks {
-            DiskRowMode::Separate
+            DiskRowMode::CountedInParentRoot
+        } else if config.treats_local_disks_as_roots {
+            DiskRowMode::OwnRow
         } else {
             continue;
         };
         for disk in parent.root.disks_below(mounts, &config.excludes, row_mode) {
-            if disks.len() < MAX_DISK_ROOTS && seen_real_paths.insert(disk.real_path.clone()) {
+            if disks.len() < MAX_AUTO_ADDED_DISK_ROOTS
+                && seen_real_paths.insert(disk.real_path.clone())
+            {
                 disks.push((disk, settings));
             }
         }

@@ -10,7 +10,7 @@ use super::node_handle::NodeHandle;
 use super::state_dir::StateDir;
 use crate::engine::catalog::CatalogSet;
 
-const CLONE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+const DUPLICATE_IDENTITY_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A node that is serving users and peers. Dropping this value stops the node.
 pub struct RunningNode {
@@ -29,7 +29,7 @@ impl Drop for RunningNode {
 impl RunningNode {
     /// Returns an invite with which up to `uses` nodes can join the cluster within `validity`.
     pub fn create_invite(&self, uses: u32, validity: Duration) -> Result<String> {
-        self.handle.server.invites.create_invite(uses, validity)
+        self.handle.user_server.invite_issuer.create_invite(uses, validity)
     }
 
     pub fn handle(&self) -> NodeHandle {
@@ -40,12 +40,12 @@ impl RunningNode {
     /// its peers have found another process running with its identity.
     pub async fn wait_for_fatal_error(&self) -> anyhow::Error {
         let peers = &self.handle.peers;
-        peers.connections.wait_for_refusal().await;
+        peers.connection_pool.wait_for_refusal().await;
         loop {
             if let Err(error) = peers.ensure_not_cloned() {
                 return error.into();
             }
-            tokio::time::sleep(CLONE_CHECK_INTERVAL).await;
+            tokio::time::sleep(DUPLICATE_IDENTITY_CHECK_INTERVAL).await;
         }
     }
 }

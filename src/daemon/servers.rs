@@ -21,25 +21,33 @@ use crate::coordinator::{
     CurrentExecutor, FingerprintCollector, LocalQueryRunner, PerUserLimit, QueryCoordinator,
     QueryRouter, SharedHierarchy, StatusCollector,
 };
-use crate::rpc::connections::Peers;
+use crate::rpc::connections::ClusterHandle;
 use crate::store::Store;
 
 /// The long-lived parts of a node from which its request handlers are built.
 pub struct ServerDependencies<'a> {
     pub config: &'a NodeConfig,
-    pub peers: &'a Peers,
+    pub peers: &'a ClusterHandle,
     pub hierarchy: &'a Arc<SharedHierarchy>,
     pub executor: &'a Arc<CurrentExecutor>,
     pub store: &'a Arc<Store>,
-    pub description: &'a Arc<DescriptionPublisher>,
-    pub local_status: LocalStatusReporter,
+    pub description_publisher: &'a Arc<DescriptionPublisher>,
+    pub local_status_reporter: LocalStatusReporter,
     pub issued_invites: IssuedInvites,
     pub auth_tokens: AuthTokens,
 }
 
 /// Builds the server for local users and the server for peers, which share most of their handlers.
 pub fn build_servers(parts: ServerDependencies<'_>) -> Result<(Arc<UserServer>, Arc<PeerServer>)> {
-    let ServerDependencies { config, peers, hierarchy, executor, store, description, .. } = parts;
+    let ServerDependencies {
+        config,
+        peers,
+        hierarchy,
+        executor,
+        store,
+        description_publisher: description,
+        ..
+    } = parts;
     let local_queries = Arc::new(LocalQueryRunner::new(executor.clone(), store.clone()));
     let fingerprints = Arc::new(FingerprintCollector::new(peers.clone(), executor.clone()));
     let router = Arc::new(QueryRouter {
@@ -50,8 +58,8 @@ pub fn build_servers(parts: ServerDependencies<'_>) -> Result<(Arc<UserServer>, 
     let status = Arc::new(StatusCollector {
         peers: peers.clone(),
         hierarchy: hierarchy.clone(),
-        local: Box::new(parts.local_status),
-        confirmation_rounds: config.hierarchy.horizon.unwrap_or(1).into(),
+        local: Box::new(parts.local_status_reporter),
+        settle_confirmation_rounds: config.hierarchy.summary_horizon_hops.unwrap_or(1).into(),
     });
     let invites = InviteIssuer::new(
         peers.clone(),
@@ -63,9 +71,9 @@ pub fn build_servers(parts: ServerDependencies<'_>) -> Result<(Arc<UserServer>, 
         peers: peers.clone(),
         hierarchy: hierarchy.clone(),
         router: router.clone(),
-        status: status.clone(),
-        fingerprints: fingerprints.clone(),
-        invites: invites.clone(),
+        status_collector: status.clone(),
+        fingerprint_collector: fingerprints.clone(),
+        invite_issuer: invites.clone(),
         store: store.clone(),
     };
     let store_commands = StoreCommandHandler {
@@ -74,31 +82,35 @@ pub fn build_servers(parts: ServerDependencies<'_>) -> Result<(Arc<UserServer>, 
         layout_admin: LayoutAdmin {
             peers: peers.clone(),
             store: store.clone(),
-            status: status.clone(),
+            status_collector: status.clone(),
         },
         disk_admin: DiskAdmin {
             local_id: peers.local_id,
             store: store.clone(),
-            description: description.clone(),
+            description_publisher: description.clone(),
         },
-        s3_address: config.s3.clone(),
+        s3_address: config.s3_address.clone(),
     };
     let metrics = Metrics::new(MetricSources {
-        status: status.clone(),
+        status_collector: status.clone(),
         executor: executor.clone(),
         local_queries,
         store: store.clone(),
     })?;
     let user_server = UserServer {
         operators: config.operators,
-        coordinator: QueryCoordinator { router, fingerprints, store: store.clone() },
-        status,
-        store_commands,
-        invites,
+        coordinator: QueryCoordinator {
+            router,
+            fingerprint_collector: fingerprints,
+            store: store.clone(),
+        },
+        status_collector: status,
+        store_command_handler: store_commands,
+        invite_issuer: invites,
         auth_tokens: parts.auth_tokens,
         metrics,
-        call_limit: PerUserLimit::new(MAX_CALLS_PER_USER),
-        query_limit: PerUserLimit::new(MAX_COORDINATED_QUERIES_PER_USER),
+        per_user_call_limit: PerUserLimit::new(MAX_CALLS_PER_USER),
+        per_user_query_limit: PerUserLimit::new(MAX_COORDINATED_QUERIES_PER_USER),
     };
     Ok((Arc::new(user_server), Arc::new(peer_server)))
 }

@@ -19,10 +19,12 @@ use super::hierarchy_driver::HierarchyDriver;
 use super::invites::ensure_name_is_free;
 use super::join::join_cluster;
 use super::local_status::LocalStatusReporter;
-use super::node_description::{AdvertisedAddresses, DescriptionPublisher, DescriptionUpdater};
+use super::node_description::{
+    AdvertisedAddresses, DescriptionPublisher, DescriptionRepublishWorker,
+};
 use super::node_handle::NodeHandle;
 use super::peer_server::PeerListener;
-use super::root_indexes::{IndexedRoots, RootIndexes};
+use super::root_indexes::{RootIndexManager, RootIndexes};
 use super::root_watcher::{RootRefreshTrigger, RootWatcher};
 use super::roots::{NodeRoot, determine_roots, executor_with_roots};
 use super::running_node::RunningNode;
@@ -30,23 +32,25 @@ use super::servers::{ServerDependencies, build_servers};
 use super::state_dir::StateDir;
 use super::store_rpc::{NetworkStoreEnvironment, StoreMembershipNotifier};
 use super::user_server::SocketListener;
-use crate::base::envelope::{self, StoredError};
+use crate::base::envelope::{self, StoredFileError};
 use crate::base::path;
 use crate::base::worker::WorkerRegistry;
 use crate::cluster::hierarchy::Hierarchy;
 use crate::cluster::membership::{
-    InviteToken, MemberChange, MemberLog, NodeDescription, NodeId, NodeIdentity, Roster,
+    InviteToken, MemberChange, MemberLog, NodeDescription, NodeId, NodeSecretKey, Roster,
     StoredMemberLog,
 };
 use crate::coordinator::{CurrentExecutor, SharedHierarchy};
 use crate::engine::executor::Executor;
 use crate::engine::walk::{MountTableWatcher, UnreachablePathError};
-use crate::rpc::connections::{ConnectionSupervisor, Membership, NodeCloned, NodeRemoved, Peers};
+use crate::rpc::connections::{
+    ClusterHandle, ConnectionSupervisor, LocalMembership, NodeCloned, NodeRemoved,
+};
 use crate::rpc::{Network, NodeAddress};
 use crate::store::{NewDisk, OsFileSystem, Store};
 
 /// How long start-up waits to see whether another process answers under this node's identity.
-const CLONE_CHECK_TIMEOUT: Duration = Duration::from_secs(1);
+const DUPLICATE_IDENTITY_CHECK_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long start-up waits for the node to find its place in the hierarchy. It leaves time for a
 /// peer to check that no other process has this node's identity, which takes a second.
 const HIERARCHY_ATTACH_TIMEOUT: Duration = Duration::from_secs(2);
@@ -56,8 +60,8 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
     let config = Arc::new(config);
     let state_dir = StateDir::lock(&config.state_dir)?;
     let issued_invites = envelope::load(&state_dir.path)?.unwrap_or_default();
-    let auth_tokens = AuthTokens::load(state_dir.path.clone(), config.http.clone())?;
-    let SavedMembership { identity, log: saved_log, description: last_description } =
+    let auth_tokens = AuthTokens::load(state_dir.path.clone(), config.http_address.clone())?;
+    let SavedMembership { identity, log: saved_log, last_published_description: last_description } =
         SavedMembership::load(&state_dir.path)?;
     let local_id = identity.id();
     let name = match (&config.name, &saved_log) {
@@ -65,7 +69,7 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
         (None, Some(_)) => last_description.name.clone(),
         (None, None) => config::default_node_name(),
     };
-    let invite = invite_to_present(&config, saved_log.as_ref())?;
+    let invite = invite_if_join_needed(&config, saved_log.as_ref())?;
     // The watcher is opened before the mount table is first read, so that no change is missed.
     let mount_watcher = MountTableWatcher::new().ok();
     let roots = resolve_initial_roots(config.clone(), &last_description).await?;
@@ -73,18 +77,22 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
 
     let workers = WorkerRegistry::default();
     let (network, network_events) = Network::start(&identity, &workers)?;
-    listen_for_peers(&network, &config.listen, &last_description).await?;
+    listen_for_peers(&network, &config.listen_address, &last_description).await?;
     let socket = state_dir.bind_socket()?;
     if saved_log.is_none() {
         envelope::save(&state_dir.path, &identity)?;
     }
-    let peers = Peers::new(Membership::empty(identity, state_dir.path.clone(), network.clone()));
+    let peers = ClusterHandle::new(LocalMembership::empty(
+        identity,
+        state_dir.path.clone(),
+        network.clone(),
+    ));
     let store = open_store(&config, &peers).await?;
     let log = match (invite, saved_log) {
         (None, Some(log)) => log,
         (invite, _) => join_or_found_cluster(&config, &network, &peers, invite, &name).await?,
     };
-    peers.membership.install_log(log);
+    peers.membership.set_initial_log(log);
     let roster = peers.membership.roster();
     if roster.get(local_id).is_some_and(|member| member.description.name != name) {
         ensure_name_is_free(&roster, local_id, &name)?;
@@ -99,15 +107,15 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
         let root_refresh = root_refresh.clone();
         move || root_refresh.request_refresh()
     };
-    let mut indexed_roots = IndexedRoots::new(config.clone(), indexes.clone(), on_root_moved)?;
+    let mut indexed_roots = RootIndexManager::new(config.clone(), indexes.clone(), on_root_moved)?;
     let executor = Arc::new(CurrentExecutor::new(new_executor(&config, &name, &indexes, &roots)));
     indexed_roots.set_roots(roots)?;
     let description = Arc::new(DescriptionPublisher {
         config: config.clone(),
         peers: peers.clone(),
         addresses: AdvertisedAddresses {
-            configured: config.advertise.clone(),
-            listening: network.listen_addresses.clone(),
+            advertise_override: config.advertise_address.clone(),
+            listen_addresses: network.listen_addresses.clone(),
         },
         executor: executor.clone(),
         store: store.clone(),
@@ -115,7 +123,7 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
     let local_status = LocalStatusReporter {
         peers: peers.clone(),
         indexes: indexes.clone(),
-        root_refresh: root_refresh.clone(),
+        root_refresh_trigger: root_refresh.clone(),
         workers: workers.clone(),
         store: store.clone(),
     };
@@ -125,8 +133,8 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
         hierarchy: &hierarchy,
         executor: &executor,
         store: &store,
-        description: &description,
-        local_status,
+        description_publisher: &description,
+        local_status_reporter: local_status,
         issued_invites,
         auth_tokens,
     })?;
@@ -134,25 +142,29 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
 
     let on_dial_failed = {
         let hierarchy = hierarchy.clone();
-        Box::new(move |peer| hierarchy.update(|state, now| state.mark_unreachable(peer, now)))
+        Box::new(move |peer| {
+            hierarchy.update_and_wake_driver(|state, now| state.mark_unreachable(peer, now))
+        })
     };
     let mut tasks = JoinSet::new();
-    tasks.spawn(workers.task(PeerListener { events: network_events, server: peer_server }));
-    tasks.spawn(workers.task(ConnectionSupervisor {
+    tasks.spawn(
+        workers.register_async_worker(PeerListener { events: network_events, server: peer_server }),
+    );
+    tasks.spawn(workers.register_async_worker(ConnectionSupervisor {
         peers: peers.clone(),
         network: network.clone(),
         on_dial_failed,
     }));
-    tasks.spawn(workers.task(DescriptionUpdater(description.clone())));
-    tasks.spawn(workers.task(RootWatcher {
+    tasks.spawn(workers.register_async_worker(DescriptionRepublishWorker(description.clone())));
+    tasks.spawn(workers.register_async_worker(RootWatcher {
         config,
         indexed_roots: Arc::new(Mutex::new(indexed_roots)),
         executor,
-        description,
+        description_publisher: description,
         trigger: root_refresh,
         mount_watcher,
     }));
-    tasks.spawn(workers.task(HierarchyDriver {
+    tasks.spawn(workers.register_async_worker(HierarchyDriver {
         peers: peers.clone(),
         network: network.clone(),
         hierarchy: hierarchy.clone(),
@@ -164,21 +176,24 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
     hierarchy.wait_until(HIERARCHY_ATTACH_TIMEOUT, |hierarchy| hierarchy.is_attached()).await;
     peers.ensure_not_removed()?;
     peers.ensure_not_cloned()?;
-    if let Err(error) = store.cluster.propose_layout() {
+    if let Err(error) = store.cluster.sign_new_layout_if_outdated() {
         warn!("{error}");
     }
-    tasks.spawn(
-        workers.task(StoreMembershipNotifier { peers: peers.clone(), store: store.clone() }),
-    );
+    tasks.spawn(workers.register_async_worker(StoreMembershipNotifier {
+        peers: peers.clone(),
+        store: store.clone(),
+    }));
     tasks.spawn({
         let store = store.clone();
         let workers = workers.clone();
-        async move { store.run_workers(&workers).await }
+        async move { store.new_workers_task(&workers).await }
     });
-    tasks.spawn(workers.task(SocketListener { socket, server: user_server.clone() }));
+    tasks.spawn(
+        workers.register_async_worker(SocketListener { socket, server: user_server.clone() }),
+    );
     log_ready(&name, &peers, &network);
     Ok(RunningNode {
-        handle: NodeHandle { server: user_server, peers, store, workers },
+        handle: NodeHandle { user_server, peers, store, workers },
         catalogs: indexes.catalogs,
         _tasks: tasks,
         _state_dir: state_dir,
@@ -188,32 +203,32 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
 /// What the state directory says about this node's place in a cluster.
 struct SavedMembership {
     /// This is newly generated if the directory had none.
-    identity: NodeIdentity,
+    identity: NodeSecretKey,
     /// This is `None` if the node has never joined or founded a cluster.
     log: Option<MemberLog>,
     /// The description that the node last published, which is empty if there is no log.
-    description: Arc<NodeDescription>,
+    last_published_description: Arc<NodeDescription>,
 }
 
 impl SavedMembership {
     fn load(state_dir: &Path) -> Result<Self> {
         let Some(stored_log) = envelope::load::<StoredMemberLog>(state_dir)? else {
-            let identity = envelope::load(state_dir)?.unwrap_or_else(NodeIdentity::generate);
-            return Ok(Self { identity, log: None, description: Arc::default() });
+            let identity = envelope::load(state_dir)?.unwrap_or_else(NodeSecretKey::generate);
+            return Ok(Self { identity, log: None, last_published_description: Arc::default() });
         };
         let log = stored_log
             .into_verified_log()
-            .map_err(|_| StoredError::damaged::<StoredMemberLog>(state_dir))?;
-        let identity: NodeIdentity = envelope::load(state_dir)?
-            .ok_or_else(|| StoredError::damaged::<NodeIdentity>(state_dir))?;
+            .map_err(|_| StoredFileError::damaged::<StoredMemberLog>(state_dir))?;
+        let identity: NodeSecretKey = envelope::load(state_dir)?
+            .ok_or_else(|| StoredFileError::damaged::<NodeSecretKey>(state_dir))?;
         let roster = Roster::from_log(&log);
         let description = roster.get(identity.id()).context(NodeRemoved)?.description.clone();
-        Ok(Self { identity, log: Some(log), description })
+        Ok(Self { identity, log: Some(log), last_published_description: description })
     }
 }
 
 /// Returns the invite from `--join`, unless there is none or the node is already in its cluster.
-fn invite_to_present(
+fn invite_if_join_needed(
     config: &NodeConfig,
     saved_log: Option<&MemberLog>,
 ) -> Result<Option<InviteToken>> {
@@ -247,7 +262,7 @@ async fn resolve_initial_roots(
         let was_published = last_description.roots.iter().any(|known| known.path == root.path);
         let is_hung = matches!(reason, UnreachablePathError::NotResponding);
         ensure!(
-            was_published || root.disk.is_some() || is_hung,
+            was_published || root.discovered_disk.is_some() || is_hung,
             "cannot use {shown:?} as a root: {reason}; correct --root"
         );
         warn!("cannot reach the root {shown:?}: {reason}");
@@ -261,8 +276,12 @@ async fn is_clone_running(local_id: NodeId, addresses: &[String]) -> Result<bool
     if addresses.is_empty() {
         return Ok(false);
     }
-    let (network, _events) = Network::start(&NodeIdentity::generate(), &WorkerRegistry::default())?;
-    let dial = tokio::time::timeout(CLONE_CHECK_TIMEOUT, network.connect(local_id, addresses));
+    let (network, _events) =
+        Network::start(&NodeSecretKey::generate(), &WorkerRegistry::default())?;
+    let dial = tokio::time::timeout(
+        DUPLICATE_IDENTITY_CHECK_TIMEOUT,
+        network.connect(local_id, addresses),
+    );
     Ok(matches!(dial.await, Ok(Ok(_))))
 }
 
@@ -287,17 +306,17 @@ async fn listen_for_peers(
     outcome.map_err(|error| anyhow!("cannot listen on {address}: {error}; give another --listen"))
 }
 
-async fn open_store(config: &NodeConfig, peers: &Peers) -> Result<Arc<Store>> {
+async fn open_store(config: &NodeConfig, peers: &ClusterHandle) -> Result<Arc<Store>> {
     let environment = Arc::new(NetworkStoreEnvironment(peers.clone()));
     let file_system = Arc::new(OsFileSystem);
     let state_dir = config.state_dir.clone();
     let store = Store::open(peers.local_id, environment, file_system, state_dir, config.store)?;
     for disk in &config.disks {
-        if store.replica.disks.is_disk_removed_or_draining(&disk.path) {
+        if store.local_replica.block_store.is_disk_removed_or_draining(&disk.path) {
             let path = &disk.path;
             warn!("ignoring --disk {path:?}, which was removed; `glance disk add` brings it back");
         } else {
-            store.replica.add_disk(NewDisk::FromConfig(disk.clone())).await?;
+            store.local_replica.add_disk(NewDisk::FromConfig(disk.clone())).await?;
         }
     }
     Ok(store)
@@ -308,7 +327,7 @@ async fn open_store(config: &NodeConfig, peers: &Peers) -> Result<Arc<Store>> {
 async fn join_or_found_cluster(
     config: &NodeConfig,
     network: &Network,
-    peers: &Peers,
+    peers: &ClusterHandle,
     invite: Option<InviteToken>,
     name: &str,
 ) -> Result<MemberLog> {
@@ -317,7 +336,7 @@ async fn join_or_found_cluster(
     } else {
         let identity = peers.membership.identity();
         let mut log = MemberLog::found_cluster(identity, name, rand::random())?;
-        if let Some(count) = config.replicas {
+        if let Some(count) = config.initial_replica_count {
             log.sign_and_append(identity, &MemberChange::SetReplicas(count))?;
         }
         log
@@ -337,13 +356,13 @@ fn new_executor(
         excludes: config.excludes.clone(),
         catalogs: indexes.catalogs.clone(),
         similarity_indexers: indexes.similarity_indexers.clone(),
-        operators: config.operators,
+        operator_policy: config.operators,
         ..Executor::default()
     };
     executor_with_roots(&without_roots, roots)
 }
 
-fn log_ready(name: &str, peers: &Peers, network: &Network) {
+fn log_ready(name: &str, peers: &ClusterHandle, network: &Network) {
     let addresses: Vec<String> =
         network.listen_addresses.borrow().iter().map(NodeAddress::to_string).collect();
     info!(

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, bail};
 use tracing::debug;
 
 use crate::base::envelope::Stored;
-use crate::cluster::membership::NodeIdentity;
+use crate::cluster::membership::NodeSecretKey;
 
 pub const SYSTEM_STATE_DIR: &str = "/var/lib/glance";
 const SOCKET_FILE_NAME: &str = "glanced.sock";
@@ -30,7 +30,7 @@ pub fn user_state_dir() -> Option<PathBuf> {
 /// Returns whether a node has ever been started in `dir`. If this user may not look inside the
 /// directory, the answer is yes.
 pub fn is_initialized(dir: &Path) -> bool {
-    dir.is_dir() && dir.join(NodeIdentity::FILE).try_exists().unwrap_or(true)
+    dir.is_dir() && dir.join(NodeSecretKey::FILE).try_exists().unwrap_or(true)
 }
 
 pub fn connect_to_socket(dir: &Path) -> io::Result<UnixStream> {

@@ -10,7 +10,7 @@ use super::authorization::{Action, Principal, authorize};
 use super::disk_changes::DiskAdmin;
 use super::layout_changes::LayoutAdmin;
 use super::server_url::server_url;
-use crate::rpc::connections::Peers;
+use crate::rpc::connections::ClusterHandle;
 use crate::rpc::{
     CommandExtension, ExtendedMessage, MessageReceiver, MessageSender, NodeAddress, RpcChannel,
     RpcError, StoreCommand, StoreCommandReply,
@@ -47,15 +47,15 @@ impl From<StoreError> for StoreCommandError {
 struct CommandReplier<'a> {
     sender: &'a mut MessageSender,
     /// A client of the first release cannot decode [`StoreCommandReply::Warning`].
-    accepts_warnings: bool,
+    client_supports_warnings: bool,
 }
 
 impl CommandReplier<'_> {
     async fn send(&mut self, reply: StoreCommandReply) -> Result<(), StoreCommandError> {
-        self.send_with(reply, None, &[]).await
+        self.send_with_extension_and_body(reply, None, &[]).await
     }
 
-    async fn send_with(
+    async fn send_with_extension_and_body(
         &mut self,
         reply: StoreCommandReply,
         extension: Option<&CommandExtension>,
@@ -66,7 +66,7 @@ impl CommandReplier<'_> {
     }
 
     /// Awaits `work`, and meanwhile sends heartbeats so that the client does not time out.
-    async fn with_heartbeats<T>(
+    async fn await_while_sending_heartbeats<T>(
         &mut self,
         work: impl Future<Output = T>,
     ) -> Result<T, StoreCommandError> {
@@ -82,7 +82,7 @@ impl CommandReplier<'_> {
 
 /// Runs store commands on behalf of local users.
 pub struct StoreCommandHandler {
-    pub peers: Peers,
+    pub peers: ClusterHandle,
     pub store: Arc<Store>,
     pub layout_admin: LayoutAdmin,
     pub disk_admin: DiskAdmin,
@@ -138,14 +138,14 @@ impl StoreCommandHandler {
     ) -> Result<StoreCommandReply, StoreCommandError> {
         self.peers.ensure_not_removed().map_err(StoreCommandError::with_message)?;
         let ExtendedMessage { head: command, extension, body } = command;
-        let client = &mut CommandReplier { sender, accepts_warnings: extension.is_some() };
+        let client = &mut CommandReplier { sender, client_supports_warnings: extension.is_some() };
         let store = &self.store;
         match command {
             StoreCommand::Put(key) => {
                 let attributes = extension.and_then(|extension| extension.file_attributes);
                 let metadata = attributes.map(ObjectMetadata::from_file_attributes);
                 let put = self.put_object(key, metadata.unwrap_or_default(), body, receiver);
-                client.with_heartbeats(put).await??;
+                client.await_while_sending_heartbeats(put).await??;
             }
             StoreCommand::PutNextBlock => {
                 return Err(StoreCommandError::with_message("there is no put to go on with"));
@@ -156,49 +156,61 @@ impl StoreCommandHandler {
             StoreCommand::List { prefix, after } => {
                 self.list_objects(prefix, after, client).await?
             }
-            StoreCommand::Remove(key) => client.with_heartbeats(store.client.remove(key)).await??,
+            StoreCommand::Remove(key) => {
+                client.await_while_sending_heartbeats(store.client.remove(key)).await??
+            }
             StoreCommand::Locate(key) => {
-                let locations = client.with_heartbeats(store.client.locate(&key)).await??;
+                let locations = client
+                    .await_while_sending_heartbeats(store.client.locate_block_copies(&key))
+                    .await??;
                 for chunk in locations.chunks(MAX_ITEMS_PER_REPLY) {
                     client.send(StoreCommandReply::Copies(chunk.to_vec())).await?;
                 }
             }
             StoreCommand::CreateKey(bucket) => {
-                let key = client.with_heartbeats(store.access_keys.create(bucket)).await??;
+                let key = client
+                    .await_while_sending_heartbeats(store.access_keys.create(bucket))
+                    .await??;
                 let s3_url = self.s3_address.as_ref().map(server_url);
                 return Ok(StoreCommandReply::Keys(vec![key], s3_url));
             }
             StoreCommand::ListKeys => {
-                let keys = client.with_heartbeats(store.access_keys.list()).await??;
+                let keys =
+                    client.await_while_sending_heartbeats(store.access_keys.list()).await??;
                 return Ok(StoreCommandReply::Keys(keys, None));
             }
             StoreCommand::RevokeKey(id) => {
-                client.with_heartbeats(store.access_keys.revoke(&id)).await??;
+                client.await_while_sending_heartbeats(store.access_keys.revoke(&id)).await??;
             }
-            StoreCommand::Check => self.check_store(client).await?,
+            StoreCommand::Check => self.repair_and_report_missing_copies(client).await?,
             StoreCommand::AcceptSalvagedIndexes => {
-                let outcome = client.with_heartbeats(store.admin.accept_salvaged_records()).await?;
+                let outcome = client
+                    .await_while_sending_heartbeats(store.admin.accept_salvaged_records())
+                    .await?;
                 outcome.map_err(StoreError::failed)?;
             }
             StoreCommand::Reclaim => {
-                let outcome =
-                    client.with_heartbeats(store.admin.resume_garbage_collection()).await?;
+                let outcome = client
+                    .await_while_sending_heartbeats(store.admin.resume_garbage_collection())
+                    .await?;
                 outcome.map_err(StoreError::failed)?;
             }
             StoreCommand::ListDisks => {
-                return Ok(StoreCommandReply::Disks(store.replica.disks.reports()));
+                return Ok(StoreCommandReply::Disks(
+                    store.local_replica.block_store.disk_reports(),
+                ));
             }
             StoreCommand::AddDisk(disk, options) => {
                 let change = self.disk_admin.add_disk(disk, options);
-                return to_message_reply(client.with_heartbeats(change).await?);
+                return to_message_reply(client.await_while_sending_heartbeats(change).await?);
             }
             StoreCommand::RemoveDisk(path, options) => {
                 let change = self.disk_admin.remove_disk(path, options);
-                return to_message_reply(client.with_heartbeats(change).await?);
+                return to_message_reply(client.await_while_sending_heartbeats(change).await?);
             }
             StoreCommand::ChangeLayout(command, options) => {
                 let change = self.layout_admin.change_layout(command, options);
-                return to_message_reply(client.with_heartbeats(change).await?);
+                return to_message_reply(client.await_while_sending_heartbeats(change).await?);
             }
         }
         Ok(StoreCommandReply::Done)
@@ -227,12 +239,23 @@ impl StoreCommandHandler {
         range: std::ops::Range<u64>,
         client: &mut CommandReplier<'_>,
     ) -> Result<(), StoreCommandError> {
-        let mut download = client.with_heartbeats(self.store.client.get(key, range)).await??;
+        let mut download =
+            client.await_while_sending_heartbeats(self.store.client.get(key, range)).await??;
         let file_attributes = download.metadata.file_attributes().map(<[u8]>::to_vec);
         let extension = CommandExtension { file_attributes };
-        client.send_with(StoreCommandReply::Size(download.size), Some(&extension), &[]).await?;
-        while let Some(chunk) = client.with_heartbeats(download.chunks.try_next()).await?? {
-            client.send_with(StoreCommandReply::ObjectData, None, &chunk).await?;
+        client
+            .send_with_extension_and_body(
+                StoreCommandReply::Size(download.size),
+                Some(&extension),
+                &[],
+            )
+            .await?;
+        while let Some(chunk) =
+            client.await_while_sending_heartbeats(download.chunks.try_next()).await??
+        {
+            client
+                .send_with_extension_and_body(StoreCommandReply::ObjectData, None, &chunk)
+                .await?;
         }
         Ok(())
     }
@@ -243,12 +266,12 @@ impl StoreCommandHandler {
         after: Vec<u8>,
         client: &mut CommandReplier<'_>,
     ) -> Result<(), StoreCommandError> {
-        let mut pages = self.store.client.list_despite_damage(prefix, after);
-        while let Some(page) = client.with_heartbeats(pages.try_next()).await?? {
-            if let Some(reason) = page.incomplete_because {
+        let mut pages = self.store.client.list_despite_index_damage(prefix, after);
+        while let Some(page) = client.await_while_sending_heartbeats(pages.try_next()).await?? {
+            if let Some(reason) = page.incomplete_reason {
                 // A client that cannot be warned must not take an incomplete listing for a whole
                 // one.
-                if !client.accepts_warnings {
+                if !client.client_supports_warnings {
                     return Err(StoreCommandError::with_message(reason));
                 }
                 client.send(StoreCommandReply::Warning(reason)).await?;
@@ -261,13 +284,19 @@ impl StoreCommandHandler {
     }
 
     /// Has every node repair what it can, and then reports each object that still lacks copies.
-    async fn check_store(&self, client: &mut CommandReplier<'_>) -> Result<(), StoreCommandError> {
-        for (node, tally) in client.with_heartbeats(self.store.admin.check()).await? {
+    async fn repair_and_report_missing_copies(
+        &self,
+        client: &mut CommandReplier<'_>,
+    ) -> Result<(), StoreCommandError> {
+        for (node, tally) in client
+            .await_while_sending_heartbeats(self.store.admin.scrub_and_repair_all_nodes())
+            .await?
+        {
             client
                 .send(StoreCommandReply::Checked(self.store.cluster.node_name(node), tally))
                 .await?;
         }
-        if client.accepts_warnings
+        if client.client_supports_warnings
             && let Some(reason) = self.store.status.garbage_collection_pause_reason()
         {
             let warning = format!(
@@ -277,12 +306,12 @@ impl StoreCommandHandler {
         }
         // An incomplete listing needs no warning here: a node whose index is damaged has already
         // said so in its check result.
-        let mut pages = self.store.client.list_despite_damage(Vec::new(), Vec::new());
-        while let Some(page) = client.with_heartbeats(pages.try_next()).await?? {
+        let mut pages = self.store.client.list_despite_index_damage(Vec::new(), Vec::new());
+        while let Some(page) = client.await_while_sending_heartbeats(pages.try_next()).await?? {
             let checks = stream::iter(page.objects)
                 .map(|object| self.report_if_under_replicated(object.key))
                 .buffered(CONCURRENT_OBJECT_CHECKS);
-            let reports = client.with_heartbeats(checks.collect::<Vec<_>>()).await?;
+            let reports = client.await_while_sending_heartbeats(checks.collect::<Vec<_>>()).await?;
             for report in reports.into_iter().flatten() {
                 client.send(report).await?;
             }
@@ -291,7 +320,7 @@ impl StoreCommandHandler {
     }
 
     async fn report_if_under_replicated(&self, key: ObjectKey) -> Option<StoreCommandReply> {
-        let is_unreadable = match self.store.client.locate(&key).await {
+        let is_unreadable = match self.store.client.locate_block_copies(&key).await {
             Ok(locations) if locations.iter().all(|location| location.disk.is_some()) => {
                 return None;
             }
@@ -308,11 +337,11 @@ impl StoreCommandHandler {
 }
 
 /// The state of the stream of a put's blocks: the client, and whether it has another block to send.
-type BlockSource<'a> = (&'a mut MessageReceiver, bool);
+type PutBlockStreamState<'a> = (&'a mut MessageReceiver, bool);
 
 async fn receive_next_block(
-    (receiver, has_more): BlockSource<'_>,
-) -> Result<Option<(Vec<u8>, BlockSource<'_>)>, StoreError> {
+    (receiver, has_more): PutBlockStreamState<'_>,
+) -> Result<Option<(Vec<u8>, PutBlockStreamState<'_>)>, StoreError> {
     if !has_more {
         return Ok(None);
     }

@@ -9,10 +9,10 @@ use tokio::time::{sleep, timeout};
 use tracing::debug;
 
 use super::authorization::{Action, Principal, authorize};
-use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
+use crate::base::worker::{Worker, WorkerStatusHandle, WorkerTask};
 use crate::cluster::membership::{MemberChange, MemberLog, NodeId, Roster};
 use crate::rpc::client::with_timeout;
-use crate::rpc::connections::{Peers, PoolEntry, sync_with_peer};
+use crate::rpc::connections::{ClusterHandle, PeerPoolEntry, sync_with_peer};
 use crate::rpc::{RpcChannel, RpcError, SILENCE_TIMEOUT, StreamProtocol};
 use crate::store::{EnvironmentError, Store, StoreEnvironment, StoreRequest, StoreResponse};
 
@@ -21,7 +21,7 @@ use crate::store::{EnvironmentError, Store, StoreEnvironment, StoreRequest, Stor
 const HEALTH_CHECK_INTERVAL_DURING_CALL: Duration = Duration::from_millis(500);
 
 /// The environment of a store that runs in a real node, as opposed to the simulator.
-pub struct NetworkStoreEnvironment(pub Peers);
+pub struct NetworkStoreEnvironment(pub ClusterHandle);
 
 impl StoreEnvironment for NetworkStoreEnvironment {
     fn call_peer(
@@ -37,7 +37,7 @@ impl StoreEnvironment for NetworkStoreEnvironment {
 
     fn sync_membership(&self, peer: NodeId) -> BoxFuture<'_, ()> {
         Box::pin(async move {
-            if let Ok(connection) = self.0.connections.entry(peer).get_or_dial().await
+            if let Ok(connection) = self.0.connection_pool.entry(peer).get_or_dial().await
                 && let Err(error) = sync_with_peer(&self.0, &connection).await
             {
                 debug!(%error, "cannot sync member records with {peer}");
@@ -51,7 +51,10 @@ impl StoreEnvironment for NetworkStoreEnvironment {
     }
 
     fn sign_changes(&self, changes: Vec<MemberChange>) -> Result<(), EnvironmentError> {
-        self.0.membership.sign_changes(changes).map_err(|error| error.to_string().into())
+        self.0
+            .membership
+            .sign_and_publish_changes(changes)
+            .map_err(|error| error.to_string().into())
     }
 
     fn spawn_blocking(&self, work: Box<dyn FnOnce() + Send>) {
@@ -69,13 +72,13 @@ impl StoreEnvironment for NetworkStoreEnvironment {
 
 /// Sends a request to a peer's store, and waits for the response for as long as the peer is up.
 pub async fn call_peer_store(
-    peers: &Peers,
+    peers: &ClusterHandle,
     peer: NodeId,
     request: &StoreRequest,
 ) -> Result<StoreResponse, RpcError> {
-    let entry = peers.connections.entry(peer);
-    let _lease = entry.lease();
-    let _stream_permit = entry.store_streams.acquire().await;
+    let entry = peers.connection_pool.entry(peer);
+    let _lease = entry.lease_connection();
+    let _stream_permit = entry.store_stream_permits.acquire().await;
     // The peer may have closed a connection that it found idle. Every store request is idempotent,
     // so it is safe to send it again.
     let send_with_retry = async {
@@ -91,12 +94,12 @@ pub async fn call_peer_store(
 }
 
 async fn send_store_request(
-    entry: &PoolEntry,
+    entry: &PeerPoolEntry,
     request: &StoreRequest,
 ) -> Result<StoreResponse, RpcError> {
     let connection = entry.get_or_dial().await?;
     let exchange = async {
-        let mut channel = connection.open(StreamProtocol::Store).await?;
+        let mut channel = connection.open_channel(StreamProtocol::Store).await?;
         channel.receiver.read_timeout = None;
         channel.sender.send_store_request(request).await?;
         channel.receiver.receive_store_response().await
@@ -118,7 +121,7 @@ async fn send_store_request(
     }
 }
 
-async fn wait_until_peer_is_down(entry: &PoolEntry) {
+async fn wait_until_peer_is_down(entry: &PeerPoolEntry) {
     loop {
         sleep(HEALTH_CHECK_INTERVAL_DURING_CALL).await;
         if entry.is_down() {
@@ -130,12 +133,12 @@ async fn wait_until_peer_is_down(entry: &PoolEntry) {
 
 /// Reads one store request from a peer, and sends the local store's response.
 pub async fn handle_store_call(
-    peers: &Peers,
+    peers: &ClusterHandle,
     store: &Arc<Store>,
     caller: NodeId,
     mut channel: RpcChannel,
 ) -> Result<(), RpcError> {
-    let _lease = peers.connections.entry(caller).lease();
+    let _lease = peers.connection_pool.entry(caller).lease_connection();
     channel.receiver.read_timeout = Some(StoreRequest::DEFAULT_TIMEOUT);
     let request = channel.receiver.receive_store_request().await;
     let principal = Principal::of_peer(caller, &peers.membership.roster());
@@ -152,14 +155,14 @@ pub async fn handle_store_call(
         (Err(error), _) => return Err(error),
     };
     channel.sender.send_store_response(&response).await?;
-    channel.sender.finish().await;
+    channel.sender.close_write_side().await;
     Ok(())
 }
 
 /// The worker that tells the store when the membership changes, since objects may then have to
 /// move.
 pub struct StoreMembershipNotifier {
-    pub peers: Peers,
+    pub peers: ClusterHandle,
     pub store: Arc<Store>,
 }
 
@@ -170,7 +173,7 @@ impl Worker for StoreMembershipNotifier {
         "store membership notifier".into()
     }
 
-    fn run(self, _status: WorkerStatus) -> WorkerTask {
+    fn run(self, _status: WorkerStatusHandle) -> WorkerTask {
         let mut snapshots = self.peers.membership.subscribe();
         Box::pin(async move {
             while snapshots.changed().await.is_ok() {

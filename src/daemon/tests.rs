@@ -13,12 +13,12 @@ use super::{RunningNode, start};
 use crate::base::worker::WorkerRegistry;
 use crate::cluster::hierarchy::SubQuery;
 use crate::cluster::membership::{
-    InviteToken, MemberChange, MemberLog, MemberRecord, NodeIdentity,
+    InviteToken, MemberChange, MemberLog, MemberRecord, NodeSecretKey,
 };
 use crate::query::sql;
-use crate::rpc::connections::Peers;
+use crate::rpc::connections::ClusterHandle;
 use crate::rpc::{
-    ChangeOptions, Connection, LayoutCommand, MembershipMessage, Network, NetworkEvent, RpcError,
+    Connection, DataMoveOptions, LayoutCommand, MembershipMessage, Network, NetworkEvent, RpcError,
     RpcReply, RpcRequest, SILENCE_TIMEOUT, StatusOptions, StreamProtocol, SyncHello,
 };
 use crate::store::{StoreOperation, StoreRequest, StoreResponse};
@@ -27,14 +27,14 @@ async fn start_alpha(home: &TempDir) -> RunningNode {
     let config = NodeConfig {
         name: Some("alpha".into()),
         roots: vec![RootConfig::at(home.path().into())],
-        ..NodeConfig::on_loopback(home.path().join("state"))
+        ..NodeConfig::defaults_on_loopback(home.path().join("state"))
     };
     start(config).await.unwrap()
 }
 
 /// Dials a node. The dialling side treats it as a member, so that it is willing to open any
 /// protocol.
-async fn dial(identity: &NodeIdentity, node: &Peers) -> (Network, Connection) {
+async fn dial(identity: &NodeSecretKey, node: &ClusterHandle) -> (Network, Connection) {
     let (network, _events) = Network::start(identity, &WorkerRegistry::default()).unwrap();
     network.set_members([node.local_id].into());
     let description = node.membership.roster().get(node.local_id).unwrap().description.clone();
@@ -43,7 +43,7 @@ async fn dial(identity: &NodeIdentity, node: &Peers) -> (Network, Connection) {
 }
 
 /// Joins alpha's cluster under the name `beta`, and returns the member log.
-async fn join_as_beta(alpha: &RunningNode, beta: &NodeIdentity) -> MemberLog {
+async fn join_as_beta(alpha: &RunningNode, beta: &NodeSecretKey) -> MemberLog {
     let invite = alpha.create_invite(1, Duration::from_secs(60)).unwrap();
     let invite: InviteToken = invite.parse().unwrap();
     let (network, _events) = Network::start(beta, &WorkerRegistry::default()).unwrap();
@@ -51,7 +51,7 @@ async fn join_as_beta(alpha: &RunningNode, beta: &NodeIdentity) -> MemberLog {
 }
 
 async fn join_and_dial(alpha: &RunningNode) -> (Network, Connection) {
-    let beta = NodeIdentity::generate();
+    let beta = NodeSecretKey::generate();
     join_as_beta(alpha, &beta).await;
     dial(&beta, &alpha.handle.peers).await
 }
@@ -59,8 +59,8 @@ async fn join_and_dial(alpha: &RunningNode) -> (Network, Connection) {
 async fn is_query_answered(connection: &Connection) -> bool {
     let plan = sql::compile("SELECT path FROM entries", &jiff::ZonedDateTime::now()).unwrap();
     let first_reply = async {
-        let mut channel = connection.open(StreamProtocol::Query).await?;
-        let sub_query = SubQuery::direct(connection.peer, 1);
+        let mut channel = connection.open_channel(StreamProtocol::Query).await?;
+        let sub_query = SubQuery::for_recipient_only(connection.peer, 1);
         let request =
             RpcRequest::SubQuery { plan: plan.clone().into(), sub_query, shares: [].into() };
         channel.sender.send_request(request).await?;
@@ -71,8 +71,12 @@ async fn is_query_answered(connection: &Connection) -> bool {
 
 async fn is_handshake_accepted(connection: &Connection, credentials: Vec<MemberRecord>) -> bool {
     let reply = async {
-        let mut channel = connection.open(StreamProtocol::Membership).await?;
-        let hello = SyncHello { instance: 1, digest: [0; 32], admission_chain: credentials };
+        let mut channel = connection.open_channel(StreamProtocol::Membership).await?;
+        let hello = SyncHello {
+            process_instance_id: 1,
+            member_log_digest: [0; 32],
+            admission_chain: credentials,
+        };
         channel.sender.send_membership_message(MembershipMessage::Hello(hello)).await?;
         channel.receiver.receive_membership_message().await
     };
@@ -84,7 +88,7 @@ async fn a_non_member_gets_no_answers_or_records_whatever_credentials_it_present
     let home = TempDir::new().unwrap();
     let alpha = start_alpha(&home).await;
     let peers = &alpha.handle.peers;
-    let outsider = NodeIdentity::generate();
+    let outsider = NodeSecretKey::generate();
     let other_cluster = MemberLog::found_cluster(&outsider, "mallory", rand::random()).unwrap();
     let mut forged_log = MemberLog::clone(&peers.membership.snapshot().log);
     let admission = MemberChange::Admit { node: outsider.id(), name: "mallory".into() };
@@ -105,14 +109,14 @@ async fn a_removed_member_is_refused_on_both_old_and_new_connections() {
     let home = TempDir::new().unwrap();
     let alpha = start_alpha(&home).await;
     let peers = &alpha.handle.peers;
-    let beta = NodeIdentity::generate();
+    let beta = NodeSecretKey::generate();
     let mut beta_log = join_as_beta(&alpha, &beta).await;
     let (_network, old_connection) = dial(&beta, peers).await;
     assert!(is_query_answered(&old_connection).await);
     assert!(is_handshake_accepted(&old_connection, Vec::new()).await);
 
-    let layout_admin = &alpha.handle.server.store_commands.layout_admin;
-    let options = ChangeOptions { dry_run: false, force: false };
+    let layout_admin = &alpha.handle.user_server.store_command_handler.layout_admin;
+    let options = DataMoveOptions { dry_run: false, force: false };
     layout_admin.change_layout(LayoutCommand::RemoveNode("beta".into()), options).await.unwrap();
     let remove_alpha = MemberChange::Remove { node: peers.local_id };
     let remove_alpha = beta_log.sign_and_append(&beta, &remove_alpha).unwrap();
@@ -131,10 +135,10 @@ async fn the_connection_pool_drops_the_entry_of_a_removed_node() {
     let home = TempDir::new().unwrap();
     let alpha = start_alpha(&home).await;
     let peers = &alpha.handle.peers;
-    let beta = NodeIdentity::generate().id();
-    let sign = |change| peers.membership.sign_changes(vec![change]).unwrap();
+    let beta = NodeSecretKey::generate().id();
+    let sign = |change| peers.membership.sign_and_publish_changes(vec![change]).unwrap();
     sign(MemberChange::Admit { node: beta, name: "beta".into() });
-    let entry = Arc::downgrade(&peers.connections.entry(beta));
+    let entry = Arc::downgrade(&peers.connection_pool.entry(beta));
 
     sign(MemberChange::Remove { node: beta });
 
@@ -153,7 +157,7 @@ async fn a_store_call_is_sent_again_when_its_peer_moves_to_another_connection() 
     let home = TempDir::new().unwrap();
     let alpha = start_alpha(&home).await;
     let peers = &alpha.handle.peers;
-    let beta = NodeIdentity::generate();
+    let beta = NodeSecretKey::generate();
     let (beta_network, mut beta_events) =
         Network::start(&beta, &WorkerRegistry::default()).unwrap();
     beta_network.set_members([peers.local_id].into());
@@ -162,7 +166,7 @@ async fn a_store_call_is_sent_again_when_its_peer_moves_to_another_connection() 
     let alpha_network = peers.membership.network();
     let old_connection = alpha_network.connect(beta.id(), &addresses).await.unwrap();
     let new_connection = alpha_network.connect(beta.id(), &addresses).await.unwrap();
-    let entry = peers.connections.entry(beta.id());
+    let entry = peers.connection_pool.entry(beta.id());
     entry.mark_up(&old_connection, 1);
     let mut other_events = Vec::new();
     let mut next_store_call = async || loop {
@@ -193,13 +197,13 @@ async fn a_blocked_replica_drops_a_call_that_its_caller_abandons() {
     let home = TempDir::new().unwrap();
     let alpha = start_alpha(&home).await;
     let (_network, connection) = join_and_dial(&alpha).await;
-    let _block_guard = alpha.handle.store.replica.block_requests().await;
-    let mut channel = connection.open(StreamProtocol::Store).await.unwrap();
+    let _block_guard = alpha.handle.store.local_replica.pause_layout_checked_requests().await;
+    let mut channel = connection.open_channel(StreamProtocol::Store).await.unwrap();
     let request = StoreRequest { layout_digest: Some(0), operation: StoreOperation::Usage };
     channel.sender.send_postcard(&request, &[]).await.unwrap();
     channel.receiver.read_timeout = Some(3 * SILENCE_TIMEOUT);
 
-    channel.sender.finish().await;
+    channel.sender.close_write_side().await;
 
     let outcome = channel.receiver.receive_postcard::<StoreResponse>().await.map(drop);
     assert!(matches!(outcome, Err(RpcError::Closed)), "{outcome:?}");
@@ -212,7 +216,7 @@ async fn a_call_that_cannot_be_decoded_is_declined_with_the_reason() {
     let (_network, connection) = join_and_dial(&alpha).await;
     let unknown_call = (None::<u64>, 100_u32);
     let send_on = async |protocol| {
-        let mut channel = connection.open(protocol).await.unwrap();
+        let mut channel = connection.open_channel(protocol).await.unwrap();
         channel.sender.send_postcard(&unknown_call, &[]).await.unwrap();
         channel.receiver
     };
@@ -223,7 +227,7 @@ async fn a_call_that_cannot_be_decoded_is_declined_with_the_reason() {
     let Ok((StoreResponse::Failed(store_reason), _)) = store_reply else {
         panic!("the store call was not declined");
     };
-    let Ok(RpcReply::Declined(query_reason)) = query_reply else {
+    let Ok(RpcReply::DeclinedByThisNode(query_reason)) = query_reply else {
         panic!("the query call was not declined");
     };
     assert!(store_reason.contains("not understood"), "{store_reason}");
@@ -236,7 +240,8 @@ async fn status_always_has_the_version_but_lists_workers_only_on_request() {
     let alpha = start_alpha(&home).await;
     let own_status = async |include_workers| {
         let options = StatusOptions { settle: false, include_workers };
-        let mut cluster = alpha.handle.server.status.cluster_status(options).await.unwrap();
+        let mut cluster =
+            alpha.handle.user_server.status_collector.cluster_status(options).await.unwrap();
         cluster.members.remove(0).status
     };
 

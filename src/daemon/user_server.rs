@@ -17,11 +17,11 @@ use super::callers::{self, LocalUser};
 use super::invites::InviteIssuer;
 use super::metrics::Metrics;
 use super::store_commands::StoreCommandHandler;
-use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
+use crate::base::worker::{Worker, WorkerStatusHandle, WorkerTask};
 use crate::coordinator::{
     HEARTBEAT_INTERVAL, PerUserLimit, QueryCoordinator, ReplySink, StatusCollector, stream_replies,
 };
-use crate::engine::executor::Operators;
+use crate::engine::executor::OperatorPolicy;
 use crate::query::Plan;
 use crate::rpc::{
     ClusterStatus, MAX_REQUEST_BYTES, NodeStatus, RpcChannel, RpcError, RpcReply, RpcRequest,
@@ -39,17 +39,17 @@ const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// Handles calls from local users, whether they come from the socket or from the HTTP server.
 pub struct UserServer {
-    pub operators: Operators,
+    pub operators: OperatorPolicy,
     pub coordinator: QueryCoordinator,
-    pub status: Arc<StatusCollector>,
-    pub store_commands: StoreCommandHandler,
-    pub invites: Arc<InviteIssuer>,
+    pub status_collector: Arc<StatusCollector>,
+    pub store_command_handler: StoreCommandHandler,
+    pub invite_issuer: Arc<InviteIssuer>,
     pub auth_tokens: AuthTokens,
     pub metrics: Metrics,
     /// Limits the open calls of each user id to [`MAX_CALLS_PER_USER`].
-    pub call_limit: PerUserLimit<u32>,
+    pub per_user_call_limit: PerUserLimit<u32>,
     /// Limits the running queries of each user id to [`MAX_COORDINATED_QUERIES_PER_USER`].
-    pub query_limit: PerUserLimit<u32>,
+    pub per_user_query_limit: PerUserLimit<u32>,
 }
 
 impl UserServer {
@@ -68,7 +68,7 @@ impl UserServer {
         user: LocalUser,
     ) -> Result<(), RpcError> {
         let principal = self.principal_of(&user);
-        let call_permit = self.call_limit.semaphore_for(user.uid).try_acquire_owned();
+        let call_permit = self.per_user_call_limit.semaphore_for(user.uid).try_acquire_owned();
         if call_permit.is_err() && principal != Principal::Operator {
             let reason =
                 format!("you have {MAX_CALLS_PER_USER} calls open already; wait for some to end");
@@ -77,7 +77,9 @@ impl UserServer {
         channel.receiver.read_timeout = Some(REQUEST_READ_TIMEOUT);
         channel.receiver.max_message_bytes = MAX_REQUEST_BYTES;
         match channel.receiver.receive_request().await {
-            Ok(RpcRequest::StoreCommands) => self.store_commands.serve(channel, principal).await,
+            Ok(RpcRequest::StoreCommands) => {
+                self.store_command_handler.serve(channel, principal).await
+            }
             Ok(request) => {
                 let work = |sink| self.handle_request(request, user, sink);
                 stream_replies(channel, HEARTBEAT_INTERVAL, work).await
@@ -96,24 +98,27 @@ impl UserServer {
         authorize(principal, required_action(&request))?;
         match request {
             RpcRequest::Query { plan, nodes } => self.run_query(plan, &nodes, user, sink).await,
-            RpcRequest::Status { .. } => {
+            RpcRequest::ClusterStatus { .. } => {
                 let _permit = self.acquire_query_permit(&user).await;
-                let mut status = self.status.cluster_status(request.status_options()).await?;
+                let mut status =
+                    self.status_collector.cluster_status(request.status_options()).await?;
                 if authorize(principal, Action::ReadStatusDetails).is_err() {
                     remove_status_details(&mut status);
                 }
                 Ok(RpcReply::ClusterStatus(status))
             }
             RpcRequest::AuthToken { valid: Some(validity), revoke } => {
-                Ok(RpcReply::Token(self.auth_tokens.create_web_link(&user, validity, revoke)?))
+                Ok(RpcReply::InviteOrAuthToken(
+                    self.auth_tokens.create_web_link(&user, validity, revoke)?,
+                ))
             }
             RpcRequest::AuthToken { valid: None, revoke } => {
-                Ok(RpcReply::Token(self.auth_tokens.metrics_token(revoke)?))
+                Ok(RpcReply::InviteOrAuthToken(self.auth_tokens.metrics_token(revoke)?))
             }
-            RpcRequest::Invite { uses, valid } => {
-                Ok(RpcReply::Token(self.invites.create_invite(uses, valid)?))
+            RpcRequest::IssueInvite { uses, valid } => {
+                Ok(RpcReply::InviteOrAuthToken(self.invite_issuer.create_invite(uses, valid)?))
             }
-            RpcRequest::Proceed | RpcRequest::Stop => {
+            RpcRequest::ContinueSampling | RpcRequest::StopAndAnswerNow => {
                 bail!("there is no query to stop or go on with")
             }
             _ => bail!(PermissionDenied::OnlyForPeers),
@@ -133,11 +138,11 @@ impl UserServer {
         let is_restricted = self.principal_of(&user) != Principal::Operator;
         let caller =
             is_restricted.then(|| block_in_place(|| callers::to_unprivileged_caller(user)));
-        let plan = Arc::new(Plan { caller, ..Arc::unwrap_or_clone(plan) });
+        let plan = Arc::new(Plan { unprivileged_caller: caller, ..Arc::unwrap_or_clone(plan) });
         let started = Instant::now();
         let partial = self.coordinator.run_query(plan.clone(), node_globs, sink).await?;
         self.metrics.record_query(&plan, &partial, started.elapsed());
-        Ok(RpcReply::Partial(Box::new(partial)))
+        Ok(RpcReply::FinalPartialAnswer(Box::new(partial)))
     }
 
     /// Waits until the user may start another query. An operator never waits, and gets no permit.
@@ -145,7 +150,7 @@ impl UserServer {
         if self.principal_of(user) == Principal::Operator {
             return None;
         }
-        self.query_limit.semaphore_for(user.uid).acquire_owned().await.ok()
+        self.per_user_query_limit.semaphore_for(user.uid).acquire_owned().await.ok()
     }
 }
 
@@ -154,10 +159,14 @@ impl UserServer {
 fn remove_status_details(cluster: &mut ClusterStatus) {
     for member in &mut cluster.members {
         let status = &mut member.status;
-        let parent = status.parent.map(|(parent, _similarity)| (parent, f32::NAN));
+        let parent = status.parent_and_closeness.map(|(parent, _similarity)| (parent, f32::NAN));
         let without_details = NodeStatus::without_details(status.id, status.down_reason.take());
-        *status = NodeStatus { parent, software: status.software.take(), ..without_details };
-        member.roots.clear();
+        *status = NodeStatus {
+            parent_and_closeness: parent,
+            software: status.software.take(),
+            ..without_details
+        };
+        member.root_directories.clear();
     }
 }
 
@@ -174,17 +183,17 @@ impl Worker for SocketListener {
         "socket listener".into()
     }
 
-    fn run(self, status: WorkerStatus) -> WorkerTask {
+    fn run(self, status: WorkerStatusHandle) -> WorkerTask {
         Box::pin(self.accept_calls(status))
     }
 }
 
 impl SocketListener {
-    async fn accept_calls(self, status: WorkerStatus) {
+    async fn accept_calls(self, status: WorkerStatusHandle) {
         let mut calls = JoinSet::new();
         loop {
             match self.socket.accept().await {
-                Ok((stream, _address)) => match callers::connected_user(&stream) {
+                Ok((stream, _address)) => match callers::identify_socket_user(&stream) {
                     Ok(user) => {
                         calls.spawn(self.server.clone().handle_call(RpcChannel::new(stream), user));
                     }

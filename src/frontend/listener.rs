@@ -21,7 +21,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
-use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
+use crate::base::worker::{Worker, WorkerStatusHandle, WorkerTask};
 use crate::rpc::NodeAddress;
 
 /// The most connections that are served at once on each port. More wait in the kernel's queue.
@@ -37,7 +37,10 @@ const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// Listens on `address`, if there is one, and writes the bound port back into it, since port 0 lets
 /// the kernel choose. `flag` is the setting that the address came from, for use in messages.
-pub async fn bind(address: Option<&mut NodeAddress>, flag: &str) -> Result<Option<TcpListener>> {
+pub async fn bind_if_configured(
+    address: Option<&mut NodeAddress>,
+    flag: &str,
+) -> Result<Option<TcpListener>> {
     let Some(address) = address else { return Ok(None) };
     let bound = async { TcpListener::bind(&*address.resolve().await?).await }.await;
     let listener =
@@ -60,7 +63,10 @@ pub struct HttpListener<S> {
 
 impl<S, B> Worker for HttpListener<S>
 where
-    S: Service<Request<RequestBody>, Response = Response<B>, Future: Send> + Clone + Send + 'static,
+    S: Service<Request<ReadTrackingBody>, Response = Response<B>, Future: Send>
+        + Clone
+        + Send
+        + 'static,
     S::Error: Into<Box<dyn Error + Send + Sync>>,
     B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
 {
@@ -70,14 +76,17 @@ where
         self.name.into()
     }
 
-    fn run(self, status: WorkerStatus) -> WorkerTask {
+    fn run(self, status: WorkerStatusHandle) -> WorkerTask {
         Box::pin(accept_connections(self.listener, self.service, status))
     }
 }
 
-async fn accept_connections<S, B>(listener: TcpListener, service: S, status: WorkerStatus)
+async fn accept_connections<S, B>(listener: TcpListener, service: S, status: WorkerStatusHandle)
 where
-    S: Service<Request<RequestBody>, Response = Response<B>, Future: Send> + Clone + Send + 'static,
+    S: Service<Request<ReadTrackingBody>, Response = Response<B>, Future: Send>
+        + Clone
+        + Send
+        + 'static,
     S::Error: Into<Box<dyn Error + Send + Sync>>,
     B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
 {
@@ -101,7 +110,8 @@ where
         let _ = stream.set_nodelay(true);
         let _ = set_tcp_user_timeout(&stream, WRITE_TIMEOUT.as_millis() as u32);
         let service = service.clone();
-        let service = service_fn(move |request| respond(service.clone(), request));
+        let service =
+            service_fn(move |request| respond_closing_if_body_unread(service.clone(), request));
         let connection = http.serve_connection(TokioIo::new(stream), service);
         connections.spawn(async move {
             // A client that disconnects, stalls or sends a malformed request is no failure of the node.
@@ -118,12 +128,16 @@ where
 /// hyper closes a connection whose request body was left unread, but it may find that out only
 /// after it has sent the response. A client that was not told would send its next request into the
 /// closing connection, and that request would fail.
-async fn respond<S, B>(service: S, request: Request<Incoming>) -> Result<Response<B>, S::Error>
+async fn respond_closing_if_body_unread<S, B>(
+    service: S,
+    request: Request<Incoming>,
+) -> Result<Response<B>, S::Error>
 where
-    S: Service<Request<RequestBody>, Response = Response<B>>,
+    S: Service<Request<ReadTrackingBody>, Response = Response<B>>,
 {
     let is_fully_read = Arc::new(AtomicBool::new(request.body().is_end_stream()));
-    let request = request.map(|body| RequestBody { body, is_fully_read: is_fully_read.clone() });
+    let request =
+        request.map(|body| ReadTrackingBody { body, is_fully_read: is_fully_read.clone() });
     let pending_response = service.call(request);
     let mut response = pending_response.await?;
     if !is_fully_read.load(Ordering::Relaxed) {
@@ -133,12 +147,12 @@ where
 }
 
 /// The body of an HTTP request, which records whether it has been read to its end.
-pub struct RequestBody {
+pub struct ReadTrackingBody {
     body: Incoming,
     is_fully_read: Arc<AtomicBool>,
 }
 
-impl Body for RequestBody {
+impl Body for ReadTrackingBody {
     type Data = Bytes;
     type Error = hyper::Error;
 

@@ -8,11 +8,11 @@ use std::collections::BTreeSet;
 use super::expr::{EvalInput, eval_binary};
 use super::groups::GroupRef;
 use super::ranking::compare_rows;
-use super::rows::PackedValues;
+use super::rows::PackedValueIter;
 use super::{
-    Aggregate, AggregateFunction, AggregateState, Expr, Grouping, Groups, IntervalEstimate,
-    NodeReport, Op, Partial, Plan, QueryCost, QueryError, RootTotal, Source, UnreadEstimate, Value,
-    ValueType,
+    Aggregate, AggregateFunction, AggregateState, Expr, GroupByTable, Grouping, IntervalEstimate,
+    NodeReport, Op, PartialResult, Plan, QueryCost, QueryError, RootTotal, Source,
+    UnreadEntriesEstimate, Value, ValueType,
 };
 use crate::base::path;
 
@@ -23,8 +23,8 @@ pub struct Answer {
     /// found.
     pub rows: Vec<AnswerRow>,
     /// False if sampling or a limit left some entries unread.
-    pub exact: bool,
-    pub nodes: Vec<NodeReport>,
+    pub is_exact: bool,
+    pub node_reports: Vec<NodeReport>,
     pub cost: QueryCost,
 }
 
@@ -34,17 +34,18 @@ pub struct AnswerRow {
     pub cells: Vec<Value<'static>>,
     /// The confidence interval of each cell, or `None` for an exact cell. The list is empty if
     /// every cell is exact.
-    pub intervals: Vec<Option<Interval>>,
+    pub confidence_intervals: Vec<Option<ConfidenceInterval>>,
 }
 
 impl AnswerRow {
     /// Returns whether any cell is extrapolated from a sample. A cell that is only a bound from the
     /// entries that were read does not count.
     pub fn has_estimate(&self) -> bool {
-        let is_only_a_bound = |cell: &Value<'_>, Interval { low, high }: &Interval| {
-            (high.is_null() && low == cell) || (low.is_null() && high == cell)
-        };
-        let mut cells = self.cells.iter().zip(&self.intervals);
+        let is_only_a_bound =
+            |cell: &Value<'_>, ConfidenceInterval { low, high }: &ConfidenceInterval| {
+                (high.is_null() && low == cell) || (low.is_null() && high == cell)
+            };
+        let mut cells = self.cells.iter().zip(&self.confidence_intervals);
         cells.any(|(cell, interval)| {
             interval.as_ref().is_some_and(|interval| !is_only_a_bound(cell, interval))
         })
@@ -53,12 +54,12 @@ impl AnswerRow {
 
 /// A confidence interval for the true value of a cell. An end that is NULL is unbounded.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Interval {
+pub struct ConfidenceInterval {
     pub low: Value<'static>,
     pub high: Value<'static>,
 }
 
-impl Interval {
+impl ConfidenceInterval {
     const UNBOUNDED: Self = Self { low: Value::Null, high: Value::Null };
 
     fn new((low, high): (f64, f64)) -> Self {
@@ -75,36 +76,41 @@ impl Interval {
 
 impl Answer {
     /// Builds the final answer from the partial result into which all others have been merged.
-    pub fn new(mut partial: Partial, plan: &Plan) -> Result<Self, QueryError> {
-        partial.account_for_missing_nodes(plan);
+    pub fn new(mut partial: PartialResult, plan: &Plan) -> Result<Self, QueryError> {
+        partial.widen_intervals_for_missing_nodes(plan);
         let mut rows = match &plan.grouping {
             Some(grouping) => {
-                let rows = group_rows(&mut partial.groups, grouping, plan)?;
+                let rows = sorted_rows_from_groups(&mut partial.groups, grouping, plan)?;
                 rows.into_iter().map(|(row, _)| row).collect::<Vec<_>>()
             }
             None => {
-                partial.ranking.sort_and_truncate(plan);
-                let rows = partial.ranking.into_rows().into_iter();
-                rows.map(|cells| AnswerRow { cells, intervals: Vec::new() }).collect()
+                partial.top_rows.sort_and_truncate(plan);
+                let rows = partial.top_rows.into_rows().into_iter();
+                rows.map(|cells| AnswerRow { cells, confidence_intervals: Vec::new() }).collect()
             }
         };
-        rows.truncate(plan.rows_wanted().map_or(usize::MAX, |wanted| wanted as usize));
+        rows.truncate(plan.limit_plus_offset().map_or(usize::MAX, |wanted| wanted as usize));
         rows.drain(..rows.len().min(plan.offset as usize));
         // The cells that come before the outputs were needed only for sorting.
         for row in &mut rows {
-            row.cells.drain(..plan.order.len());
+            row.cells.drain(..plan.sort_keys.len());
         }
-        Ok(Self { rows, exact: partial.exact, nodes: partial.nodes, cost: partial.cost })
+        Ok(Self {
+            rows,
+            is_exact: partial.is_exact,
+            node_reports: partial.node_reports,
+            cost: partial.cost,
+        })
     }
 
     /// Builds the answer to show while the query is still running. It is never marked as exact.
-    pub fn running_estimate(estimate: Partial, plan: &Plan) -> Result<Self, QueryError> {
-        Self::new(Partial { exact: false, ..estimate }, plan)
+    pub fn running_estimate(estimate: PartialResult, plan: &Plan) -> Result<Self, QueryError> {
+        Self::new(PartialResult { is_exact: false, ..estimate }, plan)
     }
 
     /// Returns whether every node that was needed answered, and could read every directory.
     pub fn is_complete(&self) -> bool {
-        self.nodes.iter().all(NodeReport::is_complete)
+        self.node_reports.iter().all(NodeReport::is_complete)
     }
 
     /// Returns the roots that lie inside another root, on any node. The totals of the enclosing
@@ -119,23 +125,23 @@ impl Answer {
     }
 
     pub(super) fn root_totals(&self) -> impl Iterator<Item = &RootTotal> {
-        self.nodes.iter().flat_map(|report| &report.root_totals)
+        self.node_reports.iter().flat_map(|report| &report.root_totals)
     }
 }
 
 /// Returns the result rows of a grouped plan in sorted order, each with the index of its group.
-pub(super) fn group_rows(
-    groups: &mut Groups,
+pub(super) fn sorted_rows_from_groups(
+    groups: &mut GroupByTable,
     grouping: &Grouping,
     plan: &Plan,
 ) -> Result<Vec<(AnswerRow, usize)>, QueryError> {
-    if grouping.keys.width() == 0 {
+    if grouping.keys.key_column_count() == 0 {
         // Aggregates without GROUP BY give one row, even if no entry matched.
         groups.find_or_insert(&[]);
     }
     let mut rows = Vec::new();
     for (position, group) in groups.iter().enumerate() {
-        let (slots, slot_intervals) = group_slots(&group, grouping, plan)?;
+        let (slots, slot_intervals) = group_values_and_intervals(&group, grouping, plan)?;
         let input = EvalInput::Group(&slots);
         if grouping.having.as_ref().is_some_and(|having| !having.is_true_for(input)) {
             continue;
@@ -143,37 +149,39 @@ pub(super) fn group_rows(
         let cells =
             plan.sort_and_output_exprs().map(|expr| expr.eval(input).into_owned()).collect();
         let mut intervals = Vec::new();
-        if !group.unread.is_empty() {
-            for output in &plan.outputs {
+        if !group.unread_estimates.is_empty() {
+            for output in &plan.output_columns {
                 intervals.push(propagate_interval(&output.expr, &slots, &slot_intervals));
             }
         }
-        rows.push((AnswerRow { cells, intervals }, position));
+        rows.push((AnswerRow { cells, confidence_intervals: intervals }, position));
     }
-    rows.sort_unstable_by(|(a, _), (b, _)| compare_rows(&a.cells, &b.cells, &plan.order));
+    rows.sort_unstable_by(|(a, _), (b, _)| compare_rows(&a.cells, &b.cells, &plan.sort_keys));
     Ok(rows)
 }
 
 /// The values of a group's keys and aggregates, and the confidence interval of each.
-type GroupSlots<'a> = (Vec<Value<'a>>, Vec<Option<Interval>>);
+type GroupValuesAndIntervals<'a> = (Vec<Value<'a>>, Vec<Option<ConfidenceInterval>>);
 
-fn group_slots<'a>(
+fn group_values_and_intervals<'a>(
     group: &GroupRef<'a>,
     grouping: &Grouping,
     plan: &Plan,
-) -> Result<GroupSlots<'a>, QueryError> {
-    let mut values: Vec<Value> = PackedValues(group.key).collect();
+) -> Result<GroupValuesAndIntervals<'a>, QueryError> {
+    let mut values: Vec<Value> = PackedValueIter(group.key).collect();
     let mut intervals = vec![None; values.len()];
-    for (index, (aggregate, state)) in grouping.aggregates.iter().zip(group.states).enumerate() {
+    for (index, (aggregate, state)) in
+        grouping.aggregates.iter().zip(group.aggregate_states).enumerate()
+    {
         if aggregate.function != AggregateFunction::Count && state.sum_and_count().has_overflowed()
         {
-            return Err(QueryError::Overflow);
+            return Err(QueryError::SumOverflow);
         }
-        let (value, interval) = match group.unread.get(index) {
-            Some(unread) if *unread != UnreadEstimate::default() => {
-                estimated_value(aggregate, state, unread, plan)
+        let (value, interval) = match group.unread_estimates.get(index) {
+            Some(unread) if *unread != UnreadEntriesEstimate::default() => {
+                estimated_aggregate_value(aggregate, state, unread, plan)
             }
-            _ => (exact_value(aggregate.function, state), None),
+            _ => (exact_aggregate_value(aggregate.function, state), None),
         };
         values.push(value);
         intervals.push(interval);
@@ -182,7 +190,7 @@ fn group_slots<'a>(
 }
 
 /// Returns the value of an aggregate when no entry was left unread.
-fn exact_value(function: AggregateFunction, state: &AggregateState) -> Value<'static> {
+fn exact_aggregate_value(function: AggregateFunction, state: &AggregateState) -> Value<'static> {
     match (function, state) {
         (_, AggregateState::Min(value) | AggregateState::Max(value)) => value.clone(),
         (AggregateFunction::Count, AggregateState::Total(total)) => total.count.into(),
@@ -190,7 +198,9 @@ fn exact_value(function: AggregateFunction, state: &AggregateState) -> Value<'st
             eval_binary(Op::Divide, &total.sum(), &total.count.into())
         }
         (AggregateFunction::Sum, AggregateState::Total(total)) if total.count == 0 => Value::Null,
-        (AggregateFunction::SumOnce, AggregateState::Total(total)) if total.fraction != 0 => {
+        (AggregateFunction::SumCountingHardLinksOnce, AggregateState::Total(total))
+            if total.sum_fractional_part != 0 =>
+        {
             Value::from_f64(total.sum_f64().round())
         }
         (_, AggregateState::Total(total)) => total.sum(),
@@ -199,18 +209,24 @@ fn exact_value(function: AggregateFunction, state: &AggregateState) -> Value<'st
 
 /// Returns the estimated value of an aggregate and its confidence interval, when some entries were
 /// left unread.
-fn estimated_value(
+fn estimated_aggregate_value(
     aggregate: &Aggregate,
     state: &AggregateState,
-    unread: &UnreadEstimate,
+    unread: &UnreadEntriesEstimate,
     plan: &Plan,
-) -> (Value<'static>, Option<Interval>) {
+) -> (Value<'static>, Option<ConfidenceInterval>) {
     let total = match state {
         AggregateState::Min(value) => {
-            return (value.clone(), Some(Interval { high: value.clone(), ..Interval::UNBOUNDED }));
+            return (
+                value.clone(),
+                Some(ConfidenceInterval { high: value.clone(), ..ConfidenceInterval::UNBOUNDED }),
+            );
         }
         AggregateState::Max(value) => {
-            return (value.clone(), Some(Interval { low: value.clone(), ..Interval::UNBOUNDED }));
+            return (
+                value.clone(),
+                Some(ConfidenceInterval { low: value.clone(), ..ConfidenceInterval::UNBOUNDED }),
+            );
         }
         AggregateState::Total(total) => total,
     };
@@ -221,29 +237,33 @@ fn estimated_value(
     let seen_sum = total.sum_f64();
     let seen_count = total.count as f64;
     match aggregate.function {
-        AggregateFunction::Count => extrapolate(seen_count, &unread.count, 0.0, true),
+        AggregateFunction::Count => add_unread_estimate(seen_count, &unread.count, 0.0, true),
         AggregateFunction::Avg => {
             let sum = seen_sum + unread.sum.mean;
             let count = seen_count + unread.count.mean;
-            let (low, high) =
-                if count > 0.0 { unread.ratio_bounds(sum, count) } else { (floor, f64::INFINITY) };
-            (Value::from_f64(sum / count), Some(Interval::new((low.max(floor), high))))
+            let (low, high) = if count > 0.0 {
+                unread.average_confidence_bounds(sum, count)
+            } else {
+                (floor, f64::INFINITY)
+            };
+            (Value::from_f64(sum / count), Some(ConfidenceInterval::new((low.max(floor), high))))
         }
         function => {
-            let is_integer = total.fraction == 0 || function == AggregateFunction::SumOnce;
-            extrapolate(seen_sum, &unread.sum, floor, is_integer)
+            let is_integer = total.sum_fractional_part == 0
+                || function == AggregateFunction::SumCountingHardLinksOnce;
+            add_unread_estimate(seen_sum, &unread.sum, floor, is_integer)
         }
     }
 }
 
 /// Adds the estimate for the unread entries to the amount that was read. The unread entries are
 /// taken to contribute at least `floor`.
-fn extrapolate(
+fn add_unread_estimate(
     seen: f64,
     unread: &IntervalEstimate,
     floor: f64,
     is_integer: bool,
-) -> (Value<'static>, Option<Interval>) {
+) -> (Value<'static>, Option<ConfidenceInterval>) {
     let mut value = seen + unread.mean.max(floor);
     let mut low = seen + (unread.mean - unread.lower_margin).max(floor);
     let mut high = value + unread.upper_margin;
@@ -252,7 +272,7 @@ fn extrapolate(
         low = low.floor();
         high = high.ceil();
     }
-    let interval = (!unread.is_certain()).then(|| Interval::new((low, high)));
+    let interval = (!unread.has_zero_margins()).then(|| ConfidenceInterval::new((low, high)));
     (Value::from_f64(value), interval)
 }
 
@@ -286,21 +306,21 @@ pub fn is_never_negative(expr: &Expr) -> bool {
 fn propagate_interval(
     expr: &Expr,
     slots: &[Value<'_>],
-    slot_intervals: &[Option<Interval>],
-) -> Option<Interval> {
+    slot_intervals: &[Option<ConfidenceInterval>],
+) -> Option<ConfidenceInterval> {
     let arguments = expr.arguments();
-    let intervals: Vec<Option<Interval>> = arguments
+    let intervals: Vec<Option<ConfidenceInterval>> = arguments
         .iter()
         .map(|argument| propagate_interval(argument, slots, slot_intervals))
         .collect();
     let op = match expr {
-        Expr::Slot(slot) => return slot_intervals.get(*slot).cloned().flatten(),
+        Expr::GroupKeyOrAggregate(slot) => return slot_intervals.get(*slot).cloned().flatten(),
         _ if intervals.iter().all(Option::is_none) => return None,
         Expr::Call(Op::Coalesce, _) if intervals[1..].iter().all(Option::is_none) => {
             return intervals[0].clone();
         }
         Expr::Call(op, _) if arguments.len() == 2 => *op,
-        _ => return Some(Interval::UNBOUNDED),
+        _ => return Some(ConfidenceInterval::UNBOUNDED),
     };
     let argument_bounds = |index: usize| match &intervals[index] {
         Some(interval) => Some(interval.bounds()),
@@ -310,14 +330,17 @@ fn propagate_interval(
         }
     };
     let (Some(left), Some(right)) = (argument_bounds(0), argument_bounds(1)) else {
-        return Some(Interval::UNBOUNDED);
+        return Some(ConfidenceInterval::UNBOUNDED);
     };
-    Some(apply_to_bounds(op, left, right).map_or(Interval::UNBOUNDED, Interval::new))
+    Some(
+        apply_interval_arithmetic(op, left, right)
+            .map_or(ConfidenceInterval::UNBOUNDED, ConfidenceInterval::new),
+    )
 }
 
 /// Returns the bounds of `x op y`, for `x` from `a` to `b` and `y` from `c` to `d`. Returns `None`
 /// if they are not known.
-fn apply_to_bounds(op: Op, (a, b): (f64, f64), (c, d): (f64, f64)) -> Option<(f64, f64)> {
+fn apply_interval_arithmetic(op: Op, (a, b): (f64, f64), (c, d): (f64, f64)) -> Option<(f64, f64)> {
     match op {
         Op::Add => Some((a + c, b + d)),
         Op::Subtract => Some((a - d, b - c)),

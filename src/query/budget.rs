@@ -10,15 +10,15 @@ pub struct Budget {
     pub timeout: Option<Duration>,
     /// The target relative error. Sampling stops once every confidence interval of the merged
     /// answer is within this fraction of its estimate.
-    pub error: Option<f64>,
+    pub target_relative_error: Option<f64>,
     /// The most directories that each node may read.
-    pub max_dirs: Option<u64>,
+    pub max_dirs_read: Option<u64>,
     /// The most entries whose attributes each node may fetch.
-    pub max_stats: Option<u64>,
+    pub max_stat_calls: Option<u64>,
     /// The age above which a catalog is too stale to answer the query.
-    pub max_age: Option<Duration>,
+    pub max_catalog_age: Option<Duration>,
     /// Whether the client wants running estimates while the query is in progress.
-    pub wants_progress: bool,
+    pub wants_running_estimates: bool,
     pub sampling: SamplingOptions,
 }
 
@@ -33,18 +33,18 @@ pub struct SamplingOptions {
     pub confidence: f64,
     /// How many top levels of the tree breadth-first sampling reads in full (h in Huang et al.,
     /// FAST 2011).
-    pub crawled_levels: u32,
+    pub fully_read_top_levels: u32,
     /// The fraction of each directory's subdirectories that breadth-first sampling reads below the
     /// fully read levels (p_sel in Huang et al., FAST 2011).
-    pub selection: f64,
+    pub subdir_sample_fraction: f64,
     /// The fewest subdirectories that breadth-first sampling reads in a directory that has that
     /// many (s_min in Huang et al., FAST 2011).
-    pub min_selected: u32,
+    pub min_sampled_subdirs: u32,
     /// How many random paths from the root down to a leaf directory the descent method samples.
-    pub descents: u32,
+    pub random_descent_count: u32,
     /// In a top-k search, the factor by which a subtree's best row is assumed to exceed, at most,
     /// the best row sampled in it (γ in Huang et al., FAST 2011).
-    pub pruning_ratio: f64,
+    pub top_k_pruning_ratio: f64,
 }
 
 /// The algorithm that chooses which directories a query samples.
@@ -66,11 +66,11 @@ impl Default for SamplingOptions {
             method: SamplingMethod::Adaptive,
             seed: 0,
             confidence: 0.95,
-            crawled_levels: 4,
-            selection: 0.5,
-            min_selected: 3,
-            descents: 1000,
-            pruning_ratio: 5.0,
+            fully_read_top_levels: 4,
+            subdir_sample_fraction: 0.5,
+            min_sampled_subdirs: 3,
+            random_descent_count: 1000,
+            top_k_pruning_ratio: 5.0,
         }
     }
 }
@@ -105,30 +105,42 @@ impl Budget {
 
     /// Returns whether the number of directories or attributes read is limited. Unless time runs
     /// out first, the answer then depends only on the random seed.
-    pub fn has_count_limit(&self) -> bool {
-        self.max_dirs.is_some() || self.max_stats.is_some()
+    pub fn has_dir_or_stat_limit(&self) -> bool {
+        self.max_dirs_read.is_some() || self.max_stat_calls.is_some()
     }
 
-    pub fn has_only_count_limits(&self) -> bool {
-        self.has_count_limit() && self.timeout.is_none() && self.error.is_none()
+    pub fn has_only_dir_or_stat_limits(&self) -> bool {
+        self.has_dir_or_stat_limit()
+            && self.timeout.is_none()
+            && self.target_relative_error.is_none()
     }
 
     pub fn is_limited(&self) -> bool {
-        self.has_count_limit() || self.timeout.is_some() || self.error.is_some()
+        self.has_dir_or_stat_limit()
+            || self.timeout.is_some()
+            || self.target_relative_error.is_some()
     }
 
     /// Checks that every limit and sampling option is within its allowed range.
     pub fn validate(&self) -> Result<(), BudgetError> {
-        let SamplingOptions { confidence, selection, min_selected, descents, .. } = self.sampling;
+        let SamplingOptions {
+            confidence,
+            subdir_sample_fraction: selection,
+            min_sampled_subdirs: min_selected,
+            random_descent_count: descents,
+            ..
+        } = self.sampling;
         if self.timeout.is_some_and(|timeout| timeout > Self::MAX_TIMEOUT) {
             Err(BudgetError::TimeoutTooLong)
-        } else if self.error.is_some_and(|error| !(error > 0.0 && error <= 1.0)) {
+        } else if self.target_relative_error.is_some_and(|error| !(error > 0.0 && error <= 1.0)) {
             Err(BudgetError::ErrorTargetOutOfRange)
-        } else if self.error.is_some() && self.sampling.method == SamplingMethod::BreadthFirst {
+        } else if self.target_relative_error.is_some()
+            && self.sampling.method == SamplingMethod::BreadthFirst
+        {
             Err(BudgetError::ErrorTargetWithBreadthFirst)
-        } else if self.max_dirs == Some(0) || self.max_stats == Some(0) {
+        } else if self.max_dirs_read == Some(0) || self.max_stat_calls == Some(0) {
             Err(BudgetError::ZeroCountLimit)
-        } else if !(1.0..=1e12).contains(&self.sampling.pruning_ratio) {
+        } else if !(1.0..=1e12).contains(&self.sampling.top_k_pruning_ratio) {
             Err(BudgetError::PruningRatioOutOfRange)
         } else if !(confidence > 0.0 && confidence < 1.0) {
             Err(BudgetError::ConfidenceOutOfRange)

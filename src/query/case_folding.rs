@@ -20,11 +20,11 @@ use super::folding::{Folding, canonical_ascii_spelling, canonical_spelling};
 const DOT_ABOVE: char = '\u{307}';
 
 /// Returns the folded spelling of `text`, or `None` if that is just `text` in lower case.
-pub fn fold_case(text: &[u8]) -> Option<Vec<u8>> {
+pub fn case_folded_if_different(text: &[u8]) -> Option<Vec<u8>> {
     if text.is_ascii() {
         return None;
     }
-    fold_lower_case(&canonical_spelling(text, Folding::AccentFormAndCase))
+    case_fold_lowercased_text(&canonical_spelling(text, Folding::AccentFormAndCase))
 }
 
 /// Returns whether `test` accepts the canonical spelling of `text` or, if case is ignored, its
@@ -39,11 +39,11 @@ pub fn matches_any_spelling(text: &[u8], folding: Folding, test: impl Fn(&[u8]) 
         return true;
     }
     folding == Folding::AccentFormAndCase
-        && fold_lower_case(&spelling).is_some_and(|folded| test(&folded))
+        && case_fold_lowercased_text(&spelling).is_some_and(|folded| test(&folded))
 }
 
 /// Case-folds text that is already in lower case. Returns `None` if that changes nothing.
-fn fold_lower_case(lower: &[u8]) -> Option<Vec<u8>> {
+fn case_fold_lowercased_text(lower: &[u8]) -> Option<Vec<u8>> {
     let lower = String::from_utf8_lossy(lower);
     if !lower.chars().any(may_change_when_folded) {
         return None;
@@ -76,14 +76,14 @@ mod tests {
     use crate::query::{Entry, EvalInput, Pattern, shorthand, sql};
 
     fn finds(pattern: &str, path: &str) -> bool {
-        let plan = shorthand::find(Pattern::for_find(pattern.as_bytes()).unwrap(), None);
-        plan.filter.unwrap().is_true_for(EvalInput::Entry(&Entry::file_at(path.as_bytes())))
+        let plan = shorthand::find_plan(Pattern::for_find(pattern.as_bytes()).unwrap(), None);
+        plan.filter.unwrap().is_true_for(EvalInput::Entry(&Entry::test_file_at(path.as_bytes())))
     }
 
     fn selects(condition: &str, path: &str) -> bool {
         let query = format!("SELECT path FROM files WHERE {condition}");
         let plan = sql::compile(&query, &jiff::ZonedDateTime::now()).unwrap();
-        plan.filter.unwrap().is_true_for(EvalInput::Entry(&Entry::file_at(path.as_bytes())))
+        plan.filter.unwrap().is_true_for(EvalInput::Entry(&Entry::test_file_at(path.as_bytes())))
     }
 
     #[test]

@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 use super::expr::{EvalInput, eval_binary};
 use super::rows::pack_value;
 use super::{
-    AggregateFunction, AggregateState, Entry, EntryKind, GroupKeys, Grouping, Groups,
-    HardLinkTracker, Op, PackedRows, Partial, Plan, SumAndCount, Value,
+    AggregateFunction, AggregateState, Entry, EntryKind, GroupByTable, GroupKeys, Grouping,
+    HardLinkTracker, Op, PackedRows, PartialResult, Plan, SumAndCount, Value,
 };
 use crate::base::path;
 
@@ -32,33 +32,33 @@ const MEMORY_REPORT_STEP_BYTES: usize = 64 << 10;
 pub struct SharedCollectorState {
     hard_links: Mutex<HardLinkTracker>,
     /// The sum of the peak memory that each collector has reported.
-    reported_bytes: AtomicUsize,
+    total_peak_memory_bytes: AtomicUsize,
 }
 
 impl SharedCollectorState {
     /// Returns whether the collectors together exceed the memory limit. From then on they drop
     /// entries, so the query must fail.
     pub fn is_over_memory_limit(&self) -> bool {
-        self.reported_bytes.load(Relaxed) > Partial::MAX_MEMORY_BYTES
+        self.total_peak_memory_bytes.load(Relaxed) > PartialResult::MAX_MEMORY_BYTES
     }
 }
 
 /// Groups, sorts or buffers the entries that one thread selects, as the plan requires.
 pub struct Collector {
     plan: Arc<Plan>,
-    shared: Option<Arc<SharedCollectorState>>,
+    shared_state: Option<Arc<SharedCollectorState>>,
     /// The peak memory that this collector has added to the shared total.
-    reported_bytes: usize,
-    partial: Partial,
+    reported_peak_memory_bytes: usize,
+    partial_result: PartialResult,
     /// The totals of hard-linked files, with each file counted under one of its names, and with
     /// each split evenly among its names.
-    hard_links_counted_once: Groups,
-    hard_links_split_evenly: Groups,
+    hard_links_counted_once: GroupByTable,
+    hard_links_split_evenly: GroupByTable,
     /// The rows of a streaming plan that have not been sent yet.
-    pub rows: PackedRows,
+    pub unsent_rows: PackedRows,
     /// The group key of the most recent entry, with its values serialized end to end.
-    key: Vec<u8>,
-    sibling_cache: SiblingGroupCache,
+    last_group_key: Vec<u8>,
+    sibling_group_cache: SiblingGroupCache,
 }
 
 /// Remembers the group of the last file when a plan groups by directory, so that the group key is
@@ -70,80 +70,82 @@ struct SiblingGroupCache {
     /// The depth of the file.
     depth: u32,
     /// The index of the file's group, or `None` if nothing is cached.
-    position: Option<usize>,
+    group_index: Option<usize>,
 }
 
 impl Collector {
     pub fn new(plan: Arc<Plan>, shared: Option<Arc<SharedCollectorState>>) -> Self {
         Self {
-            partial: Partial::new(&plan),
-            hard_links_counted_once: Groups::new(plan.aggregates()),
-            hard_links_split_evenly: Groups::new(plan.aggregates()),
+            partial_result: PartialResult::new(&plan),
+            hard_links_counted_once: GroupByTable::new(plan.aggregates()),
+            hard_links_split_evenly: GroupByTable::new(plan.aggregates()),
             plan,
-            shared,
-            reported_bytes: 0,
-            rows: PackedRows::default(),
-            key: Vec::new(),
-            sibling_cache: SiblingGroupCache::default(),
+            shared_state: shared,
+            reported_peak_memory_bytes: 0,
+            unsent_rows: PackedRows::default(),
+            last_group_key: Vec::new(),
+            sibling_group_cache: SiblingGroupCache::default(),
         }
     }
 
     /// Adds an entry that passed the plan's filter.
-    pub fn add(&mut self, entry: &Entry<'_>) {
-        if let Some(shared) = &self.shared {
-            let used_bytes = self.memory_bytes() + self.rows.byte_len();
-            if used_bytes > self.reported_bytes + MEMORY_REPORT_STEP_BYTES {
-                shared.reported_bytes.fetch_add(used_bytes - self.reported_bytes, Relaxed);
-                self.reported_bytes = used_bytes;
+    pub fn add_entry(&mut self, entry: &Entry<'_>) {
+        if let Some(shared) = &self.shared_state {
+            let used_bytes = self.partial_result_bytes() + self.unsent_rows.byte_len();
+            if used_bytes > self.reported_peak_memory_bytes + MEMORY_REPORT_STEP_BYTES {
+                shared
+                    .total_peak_memory_bytes
+                    .fetch_add(used_bytes - self.reported_peak_memory_bytes, Relaxed);
+                self.reported_peak_memory_bytes = used_bytes;
             }
             if shared.is_over_memory_limit() {
                 return;
             }
         }
-        if let Some(position) = self.find_group(entry) {
+        if let Some(position) = self.find_or_create_group(entry) {
             return self.add_to_group(position, entry, |_, _| {});
         }
         let plan = &*self.plan;
         let input = EvalInput::Entry(entry);
         let cells = plan.sort_and_output_exprs().map(|expr| expr.eval(input));
-        let Some(first_key) = plan.order.first() else {
-            self.rows.push(cells);
+        let Some(first_key) = plan.sort_keys.first() else {
+            self.unsent_rows.push(cells);
             return;
         };
-        if self.partial.ranking.may_include_sort_key(&first_key.expr.eval(input), plan) {
-            self.partial.ranking.push(cells.map(Value::into_owned).collect(), plan);
+        if self.partial_result.top_rows.may_include_sort_key(&first_key.expr.eval(input), plan) {
+            self.partial_result.top_rows.push(cells.map(Value::into_owned).collect(), plan);
         }
     }
 
     /// Returns the index of the entry's group, creating the group if needed. Returns `None` if the
     /// plan does not group.
-    pub fn find_group(&mut self, entry: &Entry<'_>) -> Option<usize> {
+    pub fn find_or_create_group(&mut self, entry: &Entry<'_>) -> Option<usize> {
         let keys = &self.plan.grouping.as_ref()?.keys;
         let shares_group_with_siblings =
             matches!(keys, GroupKeys::Directories { .. }) && entry.kind != EntryKind::Dir;
-        let cache = &mut self.sibling_cache;
-        if let Some(position) = cache.position
+        let cache = &mut self.sibling_group_cache;
+        if let Some(position) = cache.group_index
             && shares_group_with_siblings
-            && cache.depth == entry.depth
-            && cache.dir == entry.dir()
+            && cache.depth == entry.depth_below_query_root
+            && cache.dir == entry.parent_dir()
         {
             return Some(position);
         }
 
-        self.key.clear();
-        pack_group_key(keys, entry, &mut self.key);
-        let position = self.partial.groups.find_or_insert(&self.key);
-        if shares_group_with_siblings && entry.depth > 0 {
-            entry.dir().clone_into(&mut cache.dir);
-            cache.depth = entry.depth;
-            cache.position = Some(position);
+        self.last_group_key.clear();
+        pack_group_key(keys, entry, &mut self.last_group_key);
+        let position = self.partial_result.groups.find_or_insert(&self.last_group_key);
+        if shares_group_with_siblings && entry.depth_below_query_root > 0 {
+            entry.parent_dir().clone_into(&mut cache.dir);
+            cache.depth = entry.depth_below_query_root;
+            cache.group_index = Some(position);
         } else {
-            cache.position = None;
+            cache.group_index = None;
         }
         Some(position)
     }
 
-    /// Adds the entry to the group that [`Self::find_group`] just returned for it, and passes the
+    /// Adds the entry to the group that [`Self::find_or_create_group`] just returned for it, and passes the
     /// index and value of each aggregate to a callback.
     pub fn add_to_group(
         &mut self,
@@ -151,48 +153,57 @@ impl Collector {
         entry: &Entry<'_>,
         mut on_value: impl FnMut(usize, &Value<'_>),
     ) {
-        let has_other_names = entry.kind != EntryKind::Dir && entry.attributes.links > 1;
-        let states = self.partial.groups.states_mut(position);
+        let has_other_names = entry.kind != EntryKind::Dir && entry.attributes.hard_link_count > 1;
+        let states = self.partial_result.groups.aggregate_states_mut(position);
         for (index, (aggregate, state)) in self.plan.aggregates().iter().zip(states).enumerate() {
             let value = aggregate.argument.eval(EvalInput::Entry(entry));
-            if aggregate.function != AggregateFunction::SumOnce || !has_other_names {
+            if aggregate.function != AggregateFunction::SumCountingHardLinksOnce || !has_other_names
+            {
                 on_value(index, &value);
                 state.add(value);
                 continue;
             }
-            if let (Some(shared), &Value::Int(amount)) = (&self.shared, &value) {
-                shared.hard_links.lock().record_name(
+            if let (Some(shared), &Value::Int(amount)) = (&self.shared_state, &value) {
+                shared.hard_links.lock().record_hard_link(
                     entry.attributes,
-                    &self.key,
+                    &self.last_group_key,
                     amount as u64,
                     &mut self.hard_links_counted_once,
                     index,
                 );
             }
-            let part = eval_binary(Op::Divide, &value, &entry.attributes.links.into());
+            let part = eval_binary(Op::Divide, &value, &entry.attributes.hard_link_count.into());
             on_value(index, &part);
-            let position = self.hard_links_split_evenly.find_or_insert(&self.key);
-            self.hard_links_split_evenly.states_mut(position)[index].add(part);
+            let position = self.hard_links_split_evenly.find_or_insert(&self.last_group_key);
+            self.hard_links_split_evenly.aggregate_states_mut(position)[index].add(part);
         }
     }
 
     /// Adds precomputed totals to the entry's group: one `(sum, count)` for each aggregate.
-    pub fn add_totals(&mut self, entry: &Entry<'_>, totals: impl IntoIterator<Item = (i128, u64)>) {
-        let Some(position) = self.find_group(entry) else { return };
-        let states = self.partial.groups.states_mut(position);
+    pub fn add_precomputed_totals(
+        &mut self,
+        entry: &Entry<'_>,
+        totals: impl IntoIterator<Item = (i128, u64)>,
+    ) {
+        let Some(position) = self.find_or_create_group(entry) else { return };
+        let states = self.partial_result.groups.aggregate_states_mut(position);
         for (state, (whole, count)) in states.iter_mut().zip(totals) {
-            state.merge(&AggregateState::Total(SumAndCount { whole, fraction: 0, count }));
+            state.merge(&AggregateState::Total(SumAndCount {
+                sum_integer_part: whole,
+                sum_fractional_part: 0,
+                count,
+            }));
         }
     }
 
     /// Returns the number of values in each streamed row.
-    pub fn output_count(&self) -> usize {
-        self.plan.outputs.len()
+    pub fn output_column_count(&self) -> usize {
+        self.plan.output_columns.len()
     }
 
-    /// Returns the serialized key of the group that [`Self::find_group`] last returned.
-    pub fn group_key(&self) -> &[u8] {
-        &self.key
+    /// Returns the serialized key of the group that [`Self::find_or_create_group`] last returned.
+    pub fn last_group_key(&self) -> &[u8] {
+        &self.last_group_key
     }
 
     /// Returns the number of aggregates in each group.
@@ -210,40 +221,46 @@ impl Collector {
 
     /// Returns a copy of the partial result so far, with hard-linked files split evenly among their
     /// names as a sample requires.
-    pub fn snapshot(&self) -> Partial {
-        self.finish_partial(self.partial.clone(), &self.hard_links_split_evenly)
+    pub fn partial_result_so_far(&self) -> PartialResult {
+        self.add_hard_links_and_roll_up(self.partial_result.clone(), &self.hard_links_split_evenly)
     }
 
-    pub fn memory_bytes(&self) -> usize {
-        self.partial.memory_bytes()
+    pub fn partial_result_bytes(&self) -> usize {
+        self.partial_result.memory_bytes()
     }
 
     /// Returns the partial result and resets the collector. Streamed rows that have not been sent
     /// stay in it.
-    pub fn take_partial(&mut self, charging: HardLinkCounting) -> Partial {
-        if let (Some(shared), Some(aggregate)) = (&self.shared, self.plan.hard_link_sum_index()) {
+    pub fn take_partial(&mut self, charging: HardLinkCounting) -> PartialResult {
+        if let (Some(shared), Some(aggregate)) =
+            (&self.shared_state, self.plan.hard_link_sum_index())
+        {
             let hard_links = std::mem::take(&mut *shared.hard_links.lock());
             hard_links.add_pending_files_to_groups(&mut self.hard_links_counted_once, aggregate);
         }
         let fresh = Self {
-            reported_bytes: self.reported_bytes,
-            ..Self::new(self.plan.clone(), self.shared.clone())
+            reported_peak_memory_bytes: self.reported_peak_memory_bytes,
+            ..Self::new(self.plan.clone(), self.shared_state.clone())
         };
         let taken = std::mem::replace(self, fresh);
-        self.rows = taken.rows;
+        self.unsent_rows = taken.unsent_rows;
         let hard_link_totals = match charging {
             HardLinkCounting::Once => &taken.hard_links_counted_once,
             HardLinkCounting::SplitEvenly => &taken.hard_links_split_evenly,
         };
-        self.finish_partial(taken.partial, hard_link_totals)
+        self.add_hard_links_and_roll_up(taken.partial_result, hard_link_totals)
     }
 
     /// Adds the totals of hard-linked files, and rolls the totals of directories up into their
     /// ancestors.
-    fn finish_partial(&self, mut partial: Partial, hard_link_totals: &Groups) -> Partial {
+    fn add_hard_links_and_roll_up(
+        &self,
+        mut partial: PartialResult,
+        hard_link_totals: &GroupByTable,
+    ) -> PartialResult {
         partial.groups.merge(hard_link_totals);
         if let Some(Grouping { keys: GroupKeys::Directories { .. }, .. }) = self.plan.grouping {
-            partial.groups = partial.groups.rolled_up();
+            partial.groups = partial.groups.rolled_up_into_ancestor_dirs();
         }
         partial
     }
@@ -260,18 +277,23 @@ fn pack_group_key(keys: &GroupKeys, entry: &Entry<'_>, into: &mut Vec<u8>) {
             // A file counts towards its parent directory, unless the query started at the file
             // itself.
             let deepest = if entry.kind == EntryKind::Dir {
-                entry.depth
+                entry.depth_below_query_root
             } else {
-                entry.depth.saturating_sub(1)
+                entry.depth_below_query_root.saturating_sub(1)
             };
-            pack_directory_key(entry.path, entry.depth, deepest.min(*depth), into);
+            pack_directory_group_key(
+                entry.path,
+                entry.depth_below_query_root,
+                deepest.min(*depth),
+                into,
+            );
         }
     }
 }
 
 /// Serializes the group key of the directory at `depth` that contains, or is, the entry at `path`.
 /// `own_depth` is the depth of that entry.
-pub fn pack_directory_key(path: &[u8], own_depth: u32, depth: u32, into: &mut Vec<u8>) {
+pub fn pack_directory_group_key(path: &[u8], own_depth: u32, depth: u32, into: &mut Vec<u8>) {
     pack_value(&Value::borrowed_text(path::ancestor(path, own_depth - depth)), into);
     pack_value(&depth.into(), into);
 }

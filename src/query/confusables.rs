@@ -47,14 +47,14 @@ const NAMED_CONFUSABLES: [(char, &str, Option<char>); 31] = [
 pub struct ConfusableChar {
     character: char,
     name: &'static str,
-    intended: Option<char>,
+    intended_ascii: Option<char>,
 }
 
 impl ConfusableChar {
     pub fn from_char(character: char) -> Option<Self> {
         if let Some(&(_, name, meant)) = NAMED_CONFUSABLES.iter().find(|known| known.0 == character)
         {
-            return Some(Self { character, name, intended: meant });
+            return Some(Self { character, name, intended_ascii: meant });
         }
         let (name, meant) = match character {
             '\t' | '\n' | '\r' | ' '..='~' => return None,
@@ -66,7 +66,7 @@ impl ConfusableChar {
             '\u{ff01}'..='\u{ff5e}' => ("a full-width character", character.nfkc().next()),
             _ => return None,
         };
-        Some(Self { character, name, intended: meant })
+        Some(Self { character, name, intended_ascii: meant })
     }
 
     pub fn first_in(text: &str) -> Option<Self> {
@@ -74,19 +74,19 @@ impl ConfusableChar {
     }
 
     /// Returns whether the character is invisible or looks like a space.
-    pub fn is_blank(self) -> bool {
-        matches!(self.intended, None | Some(' '))
+    pub fn is_invisible_or_space(self) -> bool {
+        matches!(self.intended_ascii, None | Some(' '))
     }
 
     pub fn is_quote(self) -> bool {
-        matches!(self.intended, Some('"' | '\''))
+        matches!(self.intended_ascii, Some('"' | '\''))
     }
 }
 
 impl fmt::Display for ConfusableChar {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} (U+{:04X}); ", self.name, u32::from(self.character))?;
-        match self.intended {
+        match self.intended_ascii {
             None => write!(f, "delete it"),
             Some(' ') => write!(f, "replace it with an ordinary space"),
             Some(meant) => write!(f, "replace it with {meant}"),

@@ -67,7 +67,7 @@ impl BitOr for AttributeMask {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct InodeAttributes {
     pub size: u64,
-    pub allocated: u64,
+    pub allocated_bytes: u64,
     /// The modification time. All three times are in nanoseconds since 1970.
     pub mtime: i128,
     pub ctime: i128,
@@ -76,7 +76,7 @@ pub struct InodeAttributes {
     pub gid: u32,
     /// The permission bits, without the file type bits.
     pub mode: u32,
-    pub links: u32,
+    pub hard_link_count: u32,
     pub device: u64,
     pub inode: u64,
 }
@@ -90,11 +90,11 @@ pub struct Entry<'a> {
     /// The offset in `path` at which the last component begins.
     pub name_offset: usize,
     /// How many levels the entry is below the path or root at which the query started.
-    pub depth: u32,
+    pub depth_below_query_root: u32,
     pub kind: EntryKind,
     pub attributes: &'a InodeAttributes,
     /// Bit `i` is set if this directory contains a match for the plan's `i`th `EXISTS` subquery.
-    pub exists_matches: u64,
+    pub matched_subqueries_mask: u64,
 }
 
 impl<'a> Entry<'a> {
@@ -103,7 +103,7 @@ impl<'a> Entry<'a> {
     }
 
     /// Returns the path of the directory that contains the entry. It is empty for `/`.
-    pub fn dir(&self) -> &'a [u8] {
+    pub fn parent_dir(&self) -> &'a [u8] {
         match self.name_offset {
             0 | 1 => &self.path[..self.name_offset],
             offset => &self.path[..offset - 1],
@@ -146,17 +146,17 @@ pub fn map_valid_utf8(text: &[u8], map: fn(&str) -> String) -> Vec<u8> {
 impl Entry<'_> {
     /// Returns a regular file at `path` whose attributes are all zero, for tests. Its depth is the
     /// number of components in the path.
-    pub fn file_at(path: &[u8]) -> Entry<'_> {
+    pub fn test_file_at(path: &[u8]) -> Entry<'_> {
         static NONE: std::sync::LazyLock<InodeAttributes> =
             std::sync::LazyLock::new(InodeAttributes::default);
         Entry {
             node: "alpha",
             path,
-            name_offset: crate::base::path::name_offset(path),
-            depth: crate::base::path::components(path).count() as u32,
+            name_offset: crate::base::path::file_name_offset(path),
+            depth_below_query_root: crate::base::path::components(path).count() as u32,
             kind: EntryKind::File,
             attributes: &NONE,
-            exists_matches: 0,
+            matched_subqueries_mask: 0,
         }
     }
 }
@@ -175,7 +175,7 @@ mod tests {
             ("/a.ÉX", "éx"),
         ];
         for (path, ext) in cases {
-            assert_eq!(Entry::file_at(path.as_bytes()).ext(), ext.as_bytes(), "{path}");
+            assert_eq!(Entry::test_file_at(path.as_bytes()).ext(), ext.as_bytes(), "{path}");
         }
     }
 }

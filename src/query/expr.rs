@@ -13,14 +13,14 @@ pub enum Expr {
     Literal(Value<'static>),
     Column(Column),
     /// A value of a group, by index. The group's keys come first, and then its aggregates.
-    Slot(usize),
+    GroupKeyOrAggregate(usize),
     /// Whether the directory contains a match for the plan's `EXISTS` subquery with this index.
     Exists(usize),
     /// Whether the entry's path matches a `find` pattern.
-    Matches(Pattern),
+    MatchesGlob(Pattern),
     Like(Box<Expr>, LikePattern),
     /// The distance between the entry's metadata and these features, for similarity search.
-    Distance(Box<MaskedFeatures>),
+    SimilarityDistance(Box<MaskedFeatures>),
     Call(Op, Vec<Expr>),
 }
 
@@ -124,18 +124,20 @@ impl Expr {
     }
 
     /// Returns whether every column that the expression reads is one of `columns`.
-    pub fn uses_only(&self, columns: &[Column]) -> bool {
+    pub fn reads_only_columns(&self, columns: &[Column]) -> bool {
         !self.any_subexpr(&|expr| matches!(expr, Self::Column(column) if !columns.contains(column)))
     }
 
-    pub fn depth(&self) -> usize {
-        1 + self.arguments().iter().map(Self::depth).max().unwrap_or(0)
+    pub fn nesting_depth(&self) -> usize {
+        1 + self.arguments().iter().map(Self::nesting_depth).max().unwrap_or(0)
     }
 
     pub fn required_attributes(&self) -> AttributeMask {
         match self {
             Self::Column(column) => column.required_attributes(),
-            Self::Distance(_) => AttributeMask::SIZE | AttributeMask::MTIME | AttributeMask::UID,
+            Self::SimilarityDistance(_) => {
+                AttributeMask::SIZE | AttributeMask::MTIME | AttributeMask::UID
+            }
             _ => self
                 .arguments()
                 .iter()
@@ -187,15 +189,15 @@ impl Expr {
     fn eval_compound<'a>(&'a self, input: EvalInput<'a>) -> Value<'a> {
         match (self, input) {
             (Self::Exists(subquery), EvalInput::Entry(entry)) => {
-                (entry.exists_matches >> subquery & 1).into()
+                (entry.matched_subqueries_mask >> subquery & 1).into()
             }
-            (Self::Matches(pattern), EvalInput::Entry(entry)) => {
+            (Self::MatchesGlob(pattern), EvalInput::Entry(entry)) => {
                 pattern.matches(entry.path, entry.name()).into()
             }
-            (Self::Distance(target), EvalInput::Entry(entry)) => {
-                Value::from_f64(target.distance(entry))
+            (Self::SimilarityDistance(target), EvalInput::Entry(entry)) => {
+                Value::from_f64(target.distance_to_entry(entry))
             }
-            (Self::Slot(slot), EvalInput::Group(slots)) => {
+            (Self::GroupKeyOrAggregate(slot), EvalInput::Group(slots)) => {
                 slots.get(*slot).map_or(Value::Null, Value::as_borrowed)
             }
             (Self::Like(text, like), _) => {

@@ -35,7 +35,7 @@ const MAX_HASHED_TRIGRAMS: usize = 4096;
 /// The metadata that a similarity search looks for. A field that is `None` does not affect the
 /// distance.
 #[derive(Clone, Default)]
-pub struct KnownMetadata {
+pub struct SimilarityTargetMetadata {
     pub name: Option<Vec<u8>>,
     pub ext: Option<Vec<u8>>,
     pub size: Option<u64>,
@@ -48,13 +48,13 @@ pub struct KnownMetadata {
 /// towards the distance.
 #[derive(Clone, Debug, PartialEq)]
 pub struct MaskedFeatures {
-    pub point: FeatureVector,
+    pub feature_vector: FeatureVector,
     /// All bits are set in each dimension that counts, and none in the others.
-    pub mask: FeatureVector,
+    pub dimension_mask: FeatureVector,
 }
 
 /// For each byte value, its eight bits, with 1 for a set bit and −1 for a clear one.
-static BIT_SIGNS: [[i16; 8]; 256] = {
+static BIT_SIGNS_BY_BYTE: [[i16; 8]; 256] = {
     let mut signs = [[0; 8]; 256];
     let mut index = 0;
     while index < 256 * 8 {
@@ -72,7 +72,7 @@ fn add_random_projection<'a>(parts: impl Iterator<Item = &'a [u8]>, length: f32,
     let mut sums = [[0_i16; 8]; 5];
     for part in parts.take(MAX_HASHED_TRIGRAMS) {
         for (byte_sums, byte) in sums.iter_mut().zip(xxh3_64(part).to_le_bytes()) {
-            for (sum, sign) in byte_sums.iter_mut().zip(BIT_SIGNS[usize::from(byte)]) {
+            for (sum, sign) in byte_sums.iter_mut().zip(BIT_SIGNS_BY_BYTE[usize::from(byte)]) {
                 *sum += sign;
             }
         }
@@ -99,7 +99,7 @@ fn compute_features(name: &ParsedFileName, size: u64, mtime: i128, owner: &[u8])
     let mut point = [0.0; FEATURE_DIMENSIONS];
     // Versions of a file differ at the end of their names, so the first three trigrams count three
     // times and the next three count twice.
-    let trigrams = || name.base_words.windows(3);
+    let trigrams = || name.words_without_version_markers.windows(3);
     let weighted_trigrams = trigrams().chain(trigrams().take(6)).chain(trigrams().take(3));
     add_random_projection(weighted_trigrams, NAME_VECTOR_LENGTH, &mut point[NAME_DIMENSIONS]);
     if !name.version_markers.is_empty() {
@@ -126,14 +126,14 @@ fn compute_features(name: &ParsedFileName, size: u64, mtime: i128, owner: &[u8])
 
 /// Returns the feature vector of a file, from its name, size, modification time and owner.
 pub fn file_features(name: &[u8], file: &InodeAttributes) -> FeatureVector {
-    let owner = accounts::stable_user_name(file.uid);
+    let owner = accounts::user_name_pinned_per_thread(file.uid);
     compute_features(&ParsedFileName::parse(name), file.size, file.mtime, &owner)
 }
 
 impl MaskedFeatures {
     /// Builds the target of a search in which only the metadata that is known counts.
-    pub fn from_metadata(metadata: &KnownMetadata) -> Self {
-        let KnownMetadata { name, ext, size, mtime, owner } = metadata;
+    pub fn from_metadata(metadata: &SimilarityTargetMetadata) -> Self {
+        let SimilarityTargetMetadata { name, ext, size, mtime, owner } = metadata;
         let mut parsed_name = ParsedFileName::parse(name.as_deref().unwrap_or_default());
         let has_ext = ext.is_some() || !parsed_name.ext.is_empty();
         if let Some(ext) = ext
@@ -159,22 +159,23 @@ impl MaskedFeatures {
                 mask[dimensions].fill(-1);
             }
         }
-        Self { point, mask }
+        Self { feature_vector: point, dimension_mask: mask }
     }
 
     pub fn unmasked(point: FeatureVector) -> Self {
-        Self { point, mask: [-1; FEATURE_DIMENSIONS] }
+        Self { feature_vector: point, dimension_mask: [-1; FEATURE_DIMENSIONS] }
     }
 
-    pub fn has_name(&self) -> bool {
-        self.mask[NAME_DIMENSIONS.start] != 0
+    pub fn uses_name_dimensions(&self) -> bool {
+        self.dimension_mask[NAME_DIMENSIONS.start] != 0
     }
 
     /// Returns the squared Euclidean distance to `other`, over the dimensions that count.
     pub fn squared_distance(&self, other: &FeatureVector) -> u32 {
         let squared_difference = |dimension: usize| {
-            let difference = i16::from(self.point[dimension]) - i16::from(other[dimension]);
-            let masked = difference & i16::from(self.mask[dimension]);
+            let difference =
+                i16::from(self.feature_vector[dimension]) - i16::from(other[dimension]);
+            let masked = difference & i16::from(self.dimension_mask[dimension]);
             i32::from(masked).pow(2)
         };
         (0..FEATURE_DIMENSIONS).map(squared_difference).sum::<i32>() as u32
@@ -182,7 +183,7 @@ impl MaskedFeatures {
 
     /// Returns the distance to an entry, to four decimals. It is 0 for the same metadata, and about
     /// 1.4 for names that have nothing in common.
-    pub fn distance(&self, entry: &Entry<'_>) -> f64 {
+    pub fn distance_to_entry(&self, entry: &Entry<'_>) -> f64 {
         let features = file_features(entry.name(), entry.attributes);
         let distance =
             f64::from(self.squared_distance(&features)).sqrt() / f64::from(NAME_VECTOR_LENGTH);

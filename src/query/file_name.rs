@@ -14,7 +14,7 @@ const BACKUP_SUFFIXES: [&[u8]; 4] = [b"~", b".bak", b".old", b".orig"];
 pub struct ParsedFileName {
     /// The words of the name, with a space before and after each. Words that mark a copy or a
     /// version are left out.
-    pub base_words: Vec<u8>,
+    pub words_without_version_markers: Vec<u8>,
     /// The words that mark a copy or a version, such as "copy", "v2" or a date, joined together.
     pub version_markers: Vec<u8>,
     pub ext: Vec<u8>,
@@ -48,7 +48,7 @@ impl ParsedFileName {
         // A name with no words still needs three bytes, so that it has one trigram.
         let padding: &[u8] = if words.is_empty() { b"   " } else { b" " };
         base_words.extend_from_slice(padding);
-        Self { base_words, version_markers, ext: ext.into() }
+        Self { words_without_version_markers: base_words, version_markers, ext: ext.into() }
     }
 }
 
@@ -180,8 +180,8 @@ mod tests {
         ] {
             let parsed = ParsedFileName::parse(copy.as_bytes());
             assert_eq!(
-                (&parsed.base_words, &parsed.ext),
-                (&original.base_words, &original.ext),
+                (&parsed.words_without_version_markers, &parsed.ext),
+                (&original.words_without_version_markers, &original.ext),
                 "{copy}"
             );
         }
@@ -189,7 +189,10 @@ mod tests {
         {
             let [copy, original] =
                 [copy, original].map(|name| ParsedFileName::parse(name.as_bytes()));
-            assert_eq!((copy.base_words, copy.ext), (original.base_words, original.ext));
+            assert_eq!(
+                (copy.words_without_version_markers, copy.ext),
+                (original.words_without_version_markers, original.ext)
+            );
         }
         for kept in ["final", "v2", "2026-03-01", "chapter 2"] {
             assert_eq!(ParsedFileName::parse(kept.as_bytes()).version_markers, b"", "{kept}");

@@ -16,7 +16,7 @@ pub enum Folding {
 }
 
 /// The private-use code point to which an invalid UTF-8 byte is added, to stand for that byte.
-const INVALID_BYTE_BASE: u32 = 0x10_FE00;
+const INVALID_BYTE_CODE_POINT_BASE: u32 = 0x10_FE00;
 
 /// Returns `text` as valid UTF-8, normalized as `folding` asks. Each invalid byte becomes its own
 /// private-use character, so that it counts as one character and equals only itself.
@@ -28,7 +28,7 @@ pub fn canonical_spelling(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
         let invalid = chunk
             .invalid()
             .iter()
-            .filter_map(|&byte| char::from_u32(INVALID_BYTE_BASE + u32::from(byte)));
+            .filter_map(|&byte| char::from_u32(INVALID_BYTE_CODE_POINT_BASE + u32::from(byte)));
         chunk.valid().chars().chain(invalid)
     });
     let normalized: String = match folding {

@@ -4,23 +4,23 @@ use std::cmp::Ordering;
 
 use indexmap::IndexSet;
 
-use super::rows::{PackedValues, pack_value};
-use super::{Aggregate, AggregateFunction, UnreadEstimate, Value};
+use super::rows::{PackedValueIter, pack_value};
+use super::{Aggregate, AggregateFunction, UnreadEntriesEstimate, Value};
 use crate::base::path;
 
 /// An exact sum and count of values. The sum is in fixed point, so it does not depend on the order
 /// of addition.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct SumAndCount {
-    /// The integer part of the sum, or [`SumAndCount::OVERFLOW`] once the sum has overflowed.
-    pub whole: i128,
+    /// The integer part of the sum, or [`SumAndCount::OVERFLOW_SENTINEL`] once the sum has overflowed.
+    pub sum_integer_part: i128,
     /// The fractional part of the sum, in units of 2⁻⁶⁴.
-    pub fraction: u64,
+    pub sum_fractional_part: u64,
     pub count: u64,
 }
 
 impl SumAndCount {
-    const OVERFLOW: i128 = i128::MIN;
+    const OVERFLOW_SENTINEL: i128 = i128::MIN;
     const FRACTION_SCALE: f64 = 18_446_744_073_709_551_616.0;
 
     fn from_value(value: &Value<'_>) -> Self {
@@ -28,39 +28,41 @@ impl SumAndCount {
             Value::Null => return Self::default(),
             Value::Text(_) => (0, 0),
             Value::Int(number) => (number, 0),
-            Value::Float(number) if number.abs() >= 1e38 => (Self::OVERFLOW, 0),
+            Value::Float(number) if number.abs() >= 1e38 => (Self::OVERFLOW_SENTINEL, 0),
             Value::Float(number) => {
                 (number.floor() as i128, ((number - number.floor()) * Self::FRACTION_SCALE) as u64)
             }
         };
-        Self { whole, fraction, count: 1 }
+        Self { sum_integer_part: whole, sum_fractional_part: fraction, count: 1 }
     }
 
     fn merge(&mut self, other: Self) {
-        let (fraction, carry) = self.fraction.overflowing_add(other.fraction);
-        let whole =
-            self.whole.checked_add(other.whole).and_then(|whole| whole.checked_add(carry.into()));
-        self.whole = match whole {
+        let (fraction, carry) = self.sum_fractional_part.overflowing_add(other.sum_fractional_part);
+        let whole = self
+            .sum_integer_part
+            .checked_add(other.sum_integer_part)
+            .and_then(|whole| whole.checked_add(carry.into()));
+        self.sum_integer_part = match whole {
             Some(whole) if !self.has_overflowed() && !other.has_overflowed() => whole,
-            _ => Self::OVERFLOW,
+            _ => Self::OVERFLOW_SENTINEL,
         };
-        self.fraction = fraction;
+        self.sum_fractional_part = fraction;
         self.count = self.count.saturating_add(other.count);
     }
 
     pub fn has_overflowed(&self) -> bool {
-        self.whole == Self::OVERFLOW
+        self.sum_integer_part == Self::OVERFLOW_SENTINEL
     }
 
     pub fn sum(&self) -> Value<'static> {
-        match self.fraction {
-            0 => Value::Int(self.whole),
+        match self.sum_fractional_part {
+            0 => Value::Int(self.sum_integer_part),
             _ => Value::from_f64(self.sum_f64()),
         }
     }
 
     pub fn sum_f64(&self) -> f64 {
-        self.whole as f64 + self.fraction as f64 / Self::FRACTION_SCALE
+        self.sum_integer_part as f64 + self.sum_fractional_part as f64 / Self::FRACTION_SCALE
     }
 }
 
@@ -113,34 +115,34 @@ impl AggregateState {
 /// its aggregates.
 pub struct GroupRef<'a> {
     pub key: &'a [u8],
-    pub states: &'a [AggregateState],
+    pub aggregate_states: &'a [AggregateState],
     /// For each aggregate, an estimate of what the unread entries add. It is empty if every entry
     /// was read.
-    pub unread: &'a [UnreadEstimate],
+    pub unread_estimates: &'a [UnreadEntriesEstimate],
 }
 
 /// A hash table from serialized `GROUP BY` keys to the states of the plan's aggregates.
 #[derive(Clone, Debug, Default)]
-pub struct Groups {
+pub struct GroupByTable {
     /// The state of each aggregate in a group that has no rows yet.
     initial_states: Vec<AggregateState>,
     keys: IndexSet<Box<[u8]>, foldhash::fast::RandomState>,
     /// The aggregate states of all groups in one flat list: `initial_states.len()` of them for each
     /// key, in the order of the keys.
-    states: Vec<AggregateState>,
+    aggregate_states: Vec<AggregateState>,
     /// The estimates for unread entries, laid out like `states`. It is empty if every entry was
     /// read.
-    unread: Vec<UnreadEstimate>,
+    unread_estimates: Vec<UnreadEntriesEstimate>,
     /// The estimate of each aggregate for any group that did not appear in the sample. It is empty
     /// if every entry was read.
-    unsampled_group_estimates: Vec<UnreadEstimate>,
-    key_bytes: usize,
+    unsampled_group_estimates: Vec<UnreadEntriesEstimate>,
+    total_key_bytes: usize,
 }
 
 /// Roughly how many bytes the hash table uses for each group, apart from the key itself.
 const GROUP_OVERHEAD_BYTES: usize = 48;
 
-impl Groups {
+impl GroupByTable {
     pub fn new(aggregates: &[Aggregate]) -> Self {
         Self {
             initial_states: aggregates
@@ -157,10 +159,10 @@ impl Groups {
 
     /// Returns roughly how much memory the groups use.
     pub fn memory_bytes(&self) -> usize {
-        self.key_bytes
+        self.total_key_bytes
             + self.len() * GROUP_OVERHEAD_BYTES
-            + size_of_val(&self.states[..])
-            + size_of_val(&self.unread[..])
+            + size_of_val(&self.aggregate_states[..])
+            + size_of_val(&self.unread_estimates[..])
     }
 
     /// Returns the index of the group with this serialized key, and adds the group if it is new.
@@ -174,87 +176,92 @@ impl Groups {
         {
             return self.len() - 1;
         }
-        if let Some(position) = self.find(key) {
+        if let Some(position) = self.index_of_key(key) {
             return position;
         }
         self.keys.insert(key.into());
-        self.key_bytes += key.len();
-        self.states.extend_from_slice(&self.initial_states);
-        self.unread.extend_from_slice(&self.unsampled_group_estimates);
+        self.total_key_bytes += key.len();
+        self.aggregate_states.extend_from_slice(&self.initial_states);
+        self.unread_estimates.extend_from_slice(&self.unsampled_group_estimates);
         self.len() - 1
     }
 
-    pub fn find(&self, key: &[u8]) -> Option<usize> {
+    pub fn index_of_key(&self, key: &[u8]) -> Option<usize> {
         self.keys.get_index_of(key)
     }
 
-    pub fn key(&self, position: usize) -> &[u8] {
+    pub fn key_at(&self, position: usize) -> &[u8] {
         &self.keys[position]
     }
 
     /// Returns the estimates for the unread entries of the group with this key, even if the group
     /// did not appear in the sample. The result is empty if every entry was read.
-    pub fn unread_estimates(&self, key: &[u8]) -> &[UnreadEstimate] {
-        match self.find(key) {
-            Some(position) => self.unread.get(self.aggregate_range(position)).unwrap_or_default(),
+    pub fn unread_estimates(&self, key: &[u8]) -> &[UnreadEntriesEstimate] {
+        match self.index_of_key(key) {
+            Some(position) => {
+                self.unread_estimates.get(self.state_range_of_group(position)).unwrap_or_default()
+            }
             None => &self.unsampled_group_estimates,
         }
     }
 
-    /// Returns the range of `states` and `unread` that belongs to the group at `position`.
-    fn aggregate_range(&self, position: usize) -> std::ops::Range<usize> {
+    /// Returns the range of `states` and `unread_estimates` that belongs to the group at `position`.
+    fn state_range_of_group(&self, position: usize) -> std::ops::Range<usize> {
         let aggregate_count = self.initial_states.len();
         position * aggregate_count..(position + 1) * aggregate_count
     }
 
-    pub fn states_mut(&mut self, position: usize) -> &mut [AggregateState] {
-        let range = self.aggregate_range(position);
-        &mut self.states[range]
+    pub fn aggregate_states_mut(&mut self, position: usize) -> &mut [AggregateState] {
+        let range = self.state_range_of_group(position);
+        &mut self.aggregate_states[range]
     }
 
     /// Returns the estimates for a group's unread entries. The slice is empty until
     /// [`Self::set_all_unread_estimates`] has been called.
-    pub fn unread_estimates_mut(&mut self, position: usize) -> &mut [UnreadEstimate] {
-        let range = self.aggregate_range(position);
-        self.unread.get_mut(range).unwrap_or_default()
+    pub fn unread_estimates_mut(&mut self, position: usize) -> &mut [UnreadEntriesEstimate] {
+        let range = self.state_range_of_group(position);
+        self.unread_estimates.get_mut(range).unwrap_or_default()
     }
 
-    pub fn unsampled_group_estimates(&self) -> &[UnreadEstimate] {
+    pub fn unsampled_group_estimates(&self) -> &[UnreadEntriesEstimate] {
         &self.unsampled_group_estimates
     }
 
     /// Records that every group has appeared in the sample, so that the unread entries cannot
     /// belong to a new one.
     pub fn rule_out_unsampled_groups(&mut self) {
-        self.unsampled_group_estimates.fill(UnreadEstimate::default());
+        self.unsampled_group_estimates.fill(UnreadEntriesEstimate::default());
     }
 
     /// Sets the estimates for the unread entries of every group, including groups that have not
     /// appeared yet. It takes one estimate for each aggregate.
     pub fn set_all_unread_estimates(
         &mut self,
-        estimates: impl IntoIterator<Item = UnreadEstimate>,
+        estimates: impl IntoIterator<Item = UnreadEntriesEstimate>,
     ) {
         self.unsampled_group_estimates = estimates
             .into_iter()
-            .chain(std::iter::repeat(UnreadEstimate::UNKNOWN))
+            .chain(std::iter::repeat(UnreadEntriesEstimate::UNKNOWN))
             .take(self.initial_states.len())
             .collect();
-        self.unread = self.unsampled_group_estimates.repeat(self.len());
+        self.unread_estimates = self.unsampled_group_estimates.repeat(self.len());
     }
 
     pub fn iter(&self) -> impl Iterator<Item = GroupRef<'_>> {
         self.keys.iter().enumerate().map(|(position, key)| GroupRef {
             key,
-            states: &self.states[self.aggregate_range(position)],
-            unread: self.unread.get(self.aggregate_range(position)).unwrap_or_default(),
+            aggregate_states: &self.aggregate_states[self.state_range_of_group(position)],
+            unread_estimates: self
+                .unread_estimates
+                .get(self.state_range_of_group(position))
+                .unwrap_or_default(),
         })
     }
 
     /// Merges aggregate states into the group with this key, and returns the group's index.
-    pub fn add(&mut self, key: &[u8], states: &[AggregateState]) -> usize {
+    pub fn merge_states_into_group(&mut self, key: &[u8], states: &[AggregateState]) -> usize {
         let position = self.find_or_insert(key);
-        for (state, other) in self.states_mut(position).iter_mut().zip(states) {
+        for (state, other) in self.aggregate_states_mut(position).iter_mut().zip(states) {
             state.merge(other);
         }
         position
@@ -265,7 +272,7 @@ impl Groups {
     pub fn merge(&mut self, other: &Self) {
         if self.unsampled_group_estimates.is_empty() && !other.unsampled_group_estimates.is_empty()
         {
-            self.set_all_unread_estimates(std::iter::repeat(UnreadEstimate::default()));
+            self.set_all_unread_estimates(std::iter::repeat(UnreadEntriesEstimate::default()));
         }
         if !other.unsampled_group_estimates.is_empty() {
             // A group that is absent from the other sample may still have entries among those that
@@ -280,8 +287,8 @@ impl Groups {
             }
         }
         for group in other.iter() {
-            let position = self.add(group.key, group.states);
-            merge_estimates(self.unread_estimates_mut(position), group.unread);
+            let position = self.merge_states_into_group(group.key, group.aggregate_states);
+            merge_estimates(self.unread_estimates_mut(position), group.unread_estimates);
         }
         merge_estimates(&mut self.unsampled_group_estimates, &other.unsampled_group_estimates);
     }
@@ -291,11 +298,11 @@ impl Groups {
     /// Each input group is keyed by a directory and its depth, and counts only the entries that no
     /// deeper group counts. Each output group is keyed by a directory alone, and counts everything
     /// beneath it.
-    pub fn rolled_up(&self) -> Self {
+    pub fn rolled_up_into_ancestor_dirs(&self) -> Self {
         let mut rolled = Self { initial_states: self.initial_states.clone(), ..Self::default() };
         for group in self.iter() {
             Self::for_each_enclosing_dir_key(group.key, |key| {
-                rolled.add(key, group.states);
+                rolled.merge_states_into_group(key, group.aggregate_states);
             });
         }
         rolled
@@ -304,7 +311,7 @@ impl Groups {
     /// Takes a serialized group key of a directory and its depth, and visits the serialized key of
     /// that directory and of each ancestor up to depth 0.
     pub fn for_each_enclosing_dir_key(key: &[u8], mut visit: impl FnMut(&[u8])) {
-        let mut parts = PackedValues(key);
+        let mut parts = PackedValueIter(key);
         let (Some(Value::Text(dir)), Some(Value::Int(depth))) = (parts.next(), parts.next()) else {
             return;
         };
@@ -319,7 +326,7 @@ impl Groups {
     }
 }
 
-fn merge_estimates(estimates: &mut [UnreadEstimate], others: &[UnreadEstimate]) {
+fn merge_estimates(estimates: &mut [UnreadEntriesEstimate], others: &[UnreadEntriesEstimate]) {
     for (estimate, other) in estimates.iter_mut().zip(others) {
         estimate.merge(other);
     }
@@ -332,12 +339,12 @@ mod tests {
     use super::*;
     use crate::query::{Expr, IntervalEstimate};
 
-    fn sampled(key: &[u8], margin: f64, unsampled_margin: f64) -> Groups {
-        let estimate = |margin| UnreadEstimate {
+    fn sampled(key: &[u8], margin: f64, unsampled_margin: f64) -> GroupByTable {
+        let estimate = |margin| UnreadEntriesEstimate {
             count: IntervalEstimate { mean: 1.0, lower_margin: 0.0, upper_margin: margin },
-            ..UnreadEstimate::default()
+            ..UnreadEntriesEstimate::default()
         };
-        let mut groups = Groups::new(&[Aggregate {
+        let mut groups = GroupByTable::new(&[Aggregate {
             function: AggregateFunction::Count,
             argument: Expr::int(1),
         }]);
@@ -353,7 +360,7 @@ mod tests {
         merged.merge(&sampled(b"b", 12.0, 4.0));
 
         let margins: Vec<f64> =
-            merged.iter().map(|group| group.unread[0].count.upper_margin).collect();
+            merged.iter().map(|group| group.unread_estimates[0].count.upper_margin).collect();
 
         assert_eq!(margins, [5.0, 13.0]);
     }
@@ -374,7 +381,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::testing::property_config(32))]
+        #![proptest_config(crate::testing::seeded_proptest_config(32))]
 
         #[test]
         fn a_sum_of_fractions_does_not_depend_on_their_order(numbers in mixed_magnitudes()) {

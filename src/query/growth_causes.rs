@@ -42,7 +42,7 @@ impl UsageChange {
     }
 
     /// Returns whether the bytes or the files changed, in either direction, by at least `threshold`.
-    fn reaches(self, threshold: Self) -> bool {
+    fn reaches_threshold(self, threshold: Self) -> bool {
         let reaches = |amount: f64, threshold: f64| amount != 0.0 && amount.abs() >= threshold;
         reaches(self.bytes, threshold.bytes) || reaches(self.files, threshold.files)
     }
@@ -58,7 +58,7 @@ pub fn drop_unchanged_rows(rows: &mut Vec<AnswerRow>) {
 /// With `only_heavy_hitters`, a directory is kept only if it is a hierarchical heavy hitter: it
 /// accounts for a large share of the change, beyond that of the kept directories within it. A root
 /// inside another root counts as top-level, since the rows above it do not include it.
-pub fn keep_growth_causes(answer: &mut Answer, only_heavy_hitters: bool) {
+pub fn retain_rows_explaining_growth(answer: &mut Answer, only_heavy_hitters: bool) {
     let root_changes = changes_by_root(answer);
     let paths: Vec<&[u8]> =
         answer.rows.iter().map(|row| row.cells[0].as_text().unwrap_or_default()).collect();
@@ -88,7 +88,7 @@ pub fn keep_growth_causes(answer: &mut Answer, only_heavy_hitters: bool) {
     for index in deepest_first {
         let Some(parent) = parents[index] else { continue };
         let own_change = unexplained[index];
-        let is_large_enough = !only_heavy_hitters || own_change.reaches(threshold);
+        let is_large_enough = !only_heavy_hitters || own_change.reaches_threshold(threshold);
         if changes[index].is_zero() || !is_large_enough {
             is_kept[index] = false;
             unexplained[parent].add(own_change);

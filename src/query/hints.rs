@@ -14,22 +14,22 @@ pub struct QueryHint {
     pub text: String,
     /// Whether to show the hint only if the answer is empty. This is set when the query is often
     /// intended as written.
-    pub is_for_empty_answer: bool,
+    pub is_shown_only_if_no_rows: bool,
 }
 
 impl QueryHint {
-    pub fn always(text: String) -> Self {
-        Self { text, is_for_empty_answer: false }
+    pub fn always_shown(text: String) -> Self {
+        Self { text, is_shown_only_if_no_rows: false }
     }
 
-    fn for_empty_answer(text: String) -> Self {
-        Self { text, is_for_empty_answer: true }
+    fn shown_only_if_no_rows(text: String) -> Self {
+        Self { text, is_shown_only_if_no_rows: true }
     }
 }
 
 /// Returns a hint if a `find` pattern looks mistaken. `is_xml` says that the pattern is for XML
 /// elements rather than paths.
-pub fn for_pattern(pattern: &[u8], is_xml: bool) -> Option<QueryHint> {
+pub fn for_find_pattern(pattern: &[u8], is_xml: bool) -> Option<QueryHint> {
     let text = &*String::from_utf8_lossy(pattern);
     if let Some(alternatives) = expand_alternatives(text) {
         let syntax = if text.contains('|') { "| is" } else { "braces are" };
@@ -41,7 +41,7 @@ pub fn for_pattern(pattern: &[u8], is_xml: bool) -> Option<QueryHint> {
             }
             _ => format!("search once for each of '{}'", alternatives.join("', '")),
         };
-        return Some(QueryHint::always(format!(
+        return Some(QueryHint::always_shown(format!(
             "{syntax} not special in a pattern, so '{text}' is matched as it stands; to find any \
              of them, {advice}"
         )));
@@ -59,7 +59,7 @@ pub fn for_pattern(pattern: &[u8], is_xml: bool) -> Option<QueryHint> {
     } else {
         format!("the pattern holds {}", ConfusableChar::first_in(text)?)
     };
-    Some(QueryHint::for_empty_answer(advice))
+    Some(QueryHint::shown_only_if_no_rows(advice))
 }
 
 /// Returns what `a|b`, `*.(a|b)` or `*.{a,b}` would stand for in a shell or a regular expression.
@@ -68,7 +68,7 @@ pub fn expand_alternatives(pattern: &str) -> Option<Vec<String>> {
     let mut expanded = Vec::new();
     while let Some(text) = pending.pop() {
         let room = MAX_ALTERNATIVES - pending.len() - expanded.len();
-        match expand_first_group(&text).filter(|parts| parts.len() <= room) {
+        match expand_first_alternation(&text).filter(|parts| parts.len() <= room) {
             Some(parts) => pending.extend(parts.into_iter().rev()),
             None => expanded.push(text),
         }
@@ -77,7 +77,7 @@ pub fn expand_alternatives(pattern: &str) -> Option<Vec<String>> {
 }
 
 /// Expands the first group of alternatives in a pattern, such as `{a,b}`, `(a|b)` or a bare `a|b`.
-fn expand_first_group(text: &str) -> Option<Vec<String>> {
+fn expand_first_alternation(text: &str) -> Option<Vec<String>> {
     let characters = characters_outside_classes(text);
     for (open, separator, close) in [('{', ',', '}'), ('(', '|', ')')] {
         let brackets =
@@ -170,7 +170,7 @@ mod tests {
     #[test]
     fn ordinary_patterns_get_no_hint() {
         for pattern in ["socket", "*.[ch]", "a[|]b", "{guid}", "a,b", "|", r"\{a,b}", "copy (1)"] {
-            assert_eq!(for_pattern(pattern.as_bytes(), false), None, "{pattern}");
+            assert_eq!(for_find_pattern(pattern.as_bytes(), false), None, "{pattern}");
         }
     }
 
@@ -178,7 +178,7 @@ mod tests {
     fn a_regular_expression_is_shown_as_a_glob() {
         for (pattern, glob) in [(r"\.c$", "'*.c'"), ("^lib", "'lib*'"), (r"^a.*\.log$", "'a*.log'")]
         {
-            let hint = for_pattern(pattern.as_bytes(), false).unwrap();
+            let hint = for_find_pattern(pattern.as_bytes(), false).unwrap();
             assert!(hint.text.ends_with(glob), "{pattern}: {hint:?}");
         }
     }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use regex::bytes::Regex;
 
-use super::case_folding::{fold_case, matches_any_spelling};
+use super::case_folding::{case_folded_if_different, matches_any_spelling};
 use super::folding::Folding;
 use super::outline::WILDCARD_BYTE;
 use super::pattern::{
-    MAX_PATTERN_BYTES, PatternError, canonical_chars, compile_anchored_regex, escape_for_regex,
+    MAX_PATTERN_BYTES, PatternError, compile_anchored_regex, escape_for_regex, normalized_chars,
 };
 
 /// Whether a pattern distinguishes upper from lower case, as `LIKE` does and `ILIKE` does not.
@@ -22,18 +22,19 @@ pub enum CaseSensitivity {
 /// The compiled pattern on the right-hand side of `LIKE` or `ILIKE`.
 #[derive(Clone, Debug)]
 pub struct LikePattern {
-    pub source: Vec<u8>,
-    pub escape: Option<char>,
-    pub case: CaseSensitivity,
+    pub pattern_text: Vec<u8>,
+    pub escape_char: Option<char>,
+    pub case_sensitivity: CaseSensitivity,
     regex: Arc<Regex>,
     /// The pattern with each wildcard replaced by [`WILDCARD_BYTE`].
-    outline: Vec<u8>,
+    text_with_wildcards_marked: Vec<u8>,
     ends_with_percent: bool,
 }
 
 impl PartialEq for LikePattern {
     fn eq(&self, other: &Self) -> bool {
-        (&self.source, self.escape, self.case) == (&other.source, other.escape, other.case)
+        (&self.pattern_text, self.escape_char, self.case_sensitivity)
+            == (&other.pattern_text, other.escape_char, other.case_sensitivity)
     }
 }
 
@@ -56,9 +57,9 @@ impl LikePattern {
             return Err(PatternError::TooLong);
         }
         let folded_escape = escape.and_then(|escape| {
-            canonical_chars(escape.to_string().as_bytes(), case.folding()).pop()
+            normalized_chars(escape.to_string().as_bytes(), case.folding()).pop()
         });
-        let mut rest = canonical_chars(source, case.folding()).into_iter();
+        let mut rest = normalized_chars(source, case.folding()).into_iter();
         let mut parts = Vec::new();
         let mut outline = String::new();
         while let Some(character) = rest.next() {
@@ -78,11 +79,11 @@ impl LikePattern {
         }
         let ends_with_percent = parts.last().is_some_and(|part| part == ".*");
         Ok(Self {
-            source: source.to_vec(),
-            escape,
-            case,
+            pattern_text: source.to_vec(),
+            escape_char: escape,
+            case_sensitivity: case,
             regex: Arc::new(compile_anchored_regex(&parts)?),
-            outline: outline.into(),
+            text_with_wildcards_marked: outline.into(),
             ends_with_percent,
         })
     }
@@ -90,26 +91,39 @@ impl LikePattern {
     /// Returns the case-folded form of an `ILIKE` pattern. Returns `None` if folding changes
     /// nothing, if the result would exceed the size limits, or if the escape character is a letter.
     pub fn case_folded(&self) -> Option<Self> {
-        if self.case == CaseSensitivity::Sensitive || self.escape.is_some_and(char::is_alphabetic) {
+        if self.case_sensitivity == CaseSensitivity::Sensitive
+            || self.escape_char.is_some_and(char::is_alphabetic)
+        {
             return None;
         }
-        Self::new(&fold_case(&self.source)?, self.escape, self.case).ok()
+        Self::new(
+            &case_folded_if_different(&self.pattern_text)?,
+            self.escape_char,
+            self.case_sensitivity,
+        )
+        .ok()
     }
 
     pub fn matches(&self, text: &[u8]) -> bool {
-        matches_any_spelling(text, self.case.folding(), |text| self.regex.is_match(text))
+        matches_any_spelling(text, self.case_sensitivity.folding(), |text| {
+            self.regex.is_match(text)
+        })
     }
 
     /// Returns whether any text that begins with `start` could match. `start` must end with a
     /// slash.
     pub fn may_match_with_prefix(&self, start: &[u8]) -> bool {
-        let prefix = self.outline.split(|&byte| byte == WILDCARD_BYTE).next().unwrap_or_default();
+        let prefix = self
+            .text_with_wildcards_marked
+            .split(|&byte| byte == WILDCARD_BYTE)
+            .next()
+            .unwrap_or_default();
         let agrees = |start: &[u8]| start.starts_with(prefix) || prefix.starts_with(start);
-        matches_any_spelling(start, self.case.folding(), agrees)
+        matches_any_spelling(start, self.case_sensitivity.folding(), agrees)
     }
 
-    pub fn outline(&self) -> &[u8] {
-        &self.outline
+    pub fn text_with_wildcards_marked(&self) -> &[u8] {
+        &self.text_with_wildcards_marked
     }
 
     /// Returns whether every text that begins with `start` matches. `start` must end at, or just

@@ -2,7 +2,7 @@
 //! share.
 //!
 //! Every request, whether SQL or a command such as `du`, becomes a [`Plan`]. A [`Collector`] turns
-//! the entries that one thread read into a [`Partial`] result. Partials are merged, between threads
+//! the entries that one thread read into a [`PartialResult`] result. Partials are merged, between threads
 //! and between nodes alike, and the fully merged one becomes the [`Answer`].
 
 pub mod accounts;
@@ -40,41 +40,43 @@ mod uncertainty;
 mod validation;
 mod value;
 
-pub use answer::{Answer, AnswerRow, Interval, is_never_negative};
+pub use answer::{Answer, AnswerRow, ConfidenceInterval, is_never_negative};
 pub use budget::{Budget, SamplingMethod, SamplingOptions};
-pub use case_folding::fold_case;
-pub use collect::{Collector, HardLinkCounting, SharedCollectorState, pack_directory_key};
+pub use case_folding::case_folded_if_different;
+pub use collect::{Collector, HardLinkCounting, SharedCollectorState, pack_directory_group_key};
 pub use confusables::ConfusableChar;
 pub use entry::{AttributeMask, Entry, EntryKind, InodeAttributes, extension};
 pub use expr::{EvalInput, Expr, Op};
 pub use features::{
-    FEATURE_DIMENSIONS, FeatureVector, KnownMetadata, MaskedFeatures, file_features,
+    FEATURE_DIMENSIONS, FeatureVector, MaskedFeatures, SimilarityTargetMetadata, file_features,
 };
 pub use file_name::ParsedFileName;
 pub use folding::strip_case_and_accents;
-pub use groups::{AggregateState, Groups, SumAndCount};
-pub use growth_causes::{drop_unchanged_rows, keep_growth_causes};
+pub use groups::{AggregateState, GroupByTable, SumAndCount};
+pub use growth_causes::{drop_unchanged_rows, retain_rows_explaining_growth};
 use hard_links::HardLinkTracker;
 pub use like::{CaseSensitivity, LikePattern};
-pub use lookup_failures::run_checking_lookups;
+pub use lookup_failures::run_checking_account_lookups;
 pub use outline::{OutlineStep, PathOutline, WILDCARD_BYTE};
-pub use partial::{Partial, QueryError};
+pub use partial::{PartialResult, QueryError};
 pub use pattern::{Pattern, PatternError};
 pub use plan::{
-    Aggregate, AggregateFunction, Caller, ExistsSubquery, GroupKeys, Grouping, KnownFromName,
-    OutputColumn, Plan, SortKey,
+    Aggregate, AggregateFunction, Caller, ContributionKnownWithoutStat, ExistsSubquery, GroupKeys,
+    Grouping, OutputColumn, Plan, SortKey,
 };
-pub use precision::{imprecise_groups, meets_error_target, partials_to_keep_sampling};
+pub use precision::{
+    group_keys_missing_error_target, meets_error_target, partials_to_keep_sampling,
+};
 pub use prune::EntrySelector;
 pub use reference_file::ReferenceFile;
 pub use report::{
-    AnswerStatus, CatalogAge, HopKind, MountOffer, NodeReport, PathProblem, QueryCost, RootPeriod,
-    RootTotal, RouteHop,
+    AnswerStatus, CatalogAge, FanOutHop, HopOutcome, NodeReport, PathProblem, QueryCost,
+    RootGrowthPeriod, RootTotal, SharedMountReadOffer,
 };
 pub use rows::PackedRows;
 pub use source::{
     Column, EntryKinds, GrowthSource, NearestFilesSource, PathDetail, Source, Table,
     XmlElementsSource,
 };
-pub use uncertainty::{IntervalEstimate, UnreadEstimate, normal_quantile};
+pub use uncertainty::{IntervalEstimate, UnreadEntriesEstimate, z_score_for_confidence};
 pub use value::{Value, ValueType};

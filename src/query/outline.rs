@@ -23,7 +23,7 @@ pub enum OutlineStep {
 }
 
 impl OutlineStep {
-    pub fn name(text: &[u8]) -> Self {
+    pub fn from_name(text: &[u8]) -> Self {
         Self::Name(strip_case_and_accents(text).into())
     }
 
@@ -42,7 +42,7 @@ impl PathOutline {
     pub fn from_name(name: &[u8]) -> Self {
         let mut steps = vec![OutlineStep::AnyLevels];
         if !name.contains(&b'/') {
-            steps.push(OutlineStep::name(name));
+            steps.push(OutlineStep::from_name(name));
         }
         Self(steps)
     }
@@ -52,7 +52,7 @@ impl PathOutline {
     pub fn from_path(text: &[u8]) -> Self {
         let mut steps = Vec::new();
         for name in path::components(text) {
-            steps.push(OutlineStep::name(name));
+            steps.push(OutlineStep::from_name(name));
             if name.contains(&WILDCARD_BYTE) {
                 steps.push(OutlineStep::AnyLevels);
             }

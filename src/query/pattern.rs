@@ -6,7 +6,7 @@ use std::sync::Arc;
 use memchr::memmem;
 use regex::bytes::{Regex, RegexBuilder};
 
-use super::case_folding::{fold_case, matches_any_spelling};
+use super::case_folding::{case_folded_if_different, matches_any_spelling};
 use super::folding::{Folding, canonical_spelling};
 use super::outline::WILDCARD_BYTE;
 use super::{OutlineStep, PathOutline};
@@ -39,7 +39,7 @@ pub enum PatternError {
     TooComplex,
 }
 
-pub(super) fn canonical_chars(text: &[u8], folding: Folding) -> Vec<char> {
+pub(super) fn normalized_chars(text: &[u8], folding: Folding) -> Vec<char> {
     String::from_utf8_lossy(&canonical_spelling(text, folding)).chars().collect()
 }
 
@@ -71,7 +71,7 @@ pub(super) fn compile_anchored_regex(parts: &[String]) -> Result<Regex, PatternE
 /// A compiled glob, which is matched against the components of a path.
 #[derive(Clone, Debug)]
 pub struct Pattern {
-    source: Vec<u8>,
+    glob_text: Vec<u8>,
     folding: Folding,
     /// Whether the pattern is also tried on case-folded names. It is not if the pattern has a
     /// letter that folding changes, because `[!ß]` would then match the `s` that `ß` folds to.
@@ -82,7 +82,7 @@ pub struct Pattern {
 #[derive(Debug)]
 enum Matcher {
     /// A word with no wildcards, which may appear anywhere in the file name.
-    Word(Box<memmem::Finder<'static>>),
+    NameSubstring(Box<memmem::Finder<'static>>),
     /// Components that are matched from the root down. A pattern that may start at any depth begins
     /// with `AnyLevels`.
     Components(Vec<Component>),
@@ -98,7 +98,7 @@ enum Component {
 
 impl PartialEq for Pattern {
     fn eq(&self, other: &Self) -> bool {
-        (&self.source, self.folding) == (&other.source, other.folding)
+        (&self.glob_text, self.folding) == (&other.glob_text, other.folding)
     }
 }
 
@@ -106,7 +106,7 @@ impl Pattern {
     /// Compiles a pattern for `find`. A word with no wildcards matches anywhere in a name, and a
     /// pattern with no capitals ignores case.
     pub fn for_find(source: &[u8]) -> Result<Self, PatternError> {
-        let folding = smart_case(source);
+        let folding = smart_case_folding(source);
         let has_class = (0..source.len()).any(|start| {
             source[start] == b'[' && source[start..].iter().skip(2).any(|&byte| byte == b']')
         });
@@ -115,13 +115,14 @@ impl Pattern {
             return Self::from_components(source, folding);
         }
         let finder = memmem::Finder::new(&canonical_spelling(source, folding)).into_owned();
-        Ok(Self::new(source, folding, Matcher::Word(Box::new(finder))))
+        Ok(Self::new(source, folding, Matcher::NameSubstring(Box::new(finder))))
     }
 
     fn new(source: &[u8], folding: Folding, matcher: Matcher) -> Self {
-        let tries_folded = folding == Folding::AccentFormAndCase && fold_case(source).is_none();
+        let tries_folded =
+            folding == Folding::AccentFormAndCase && case_folded_if_different(source).is_none();
         Self {
-            source: source.to_vec(),
+            glob_text: source.to_vec(),
             folding,
             tries_case_folded_names: tries_folded,
             matcher: Arc::new(matcher),
@@ -134,13 +135,13 @@ impl Pattern {
         if self.folding != Folding::AccentFormAndCase {
             return None;
         }
-        let folded = fold_outside_classes(&self.source);
-        if folded == self.source { None } else { Self::for_find(&folded).ok() }
+        let folded = fold_case_outside_char_classes(&self.glob_text);
+        if folded == self.glob_text { None } else { Self::for_find(&folded).ok() }
     }
 
     /// Compiles a pattern for `--exclude`, which is case-sensitive and always matches whole
     /// components.
-    pub fn glob(source: &[u8]) -> Result<Self, PatternError> {
+    pub fn for_exclude(source: &[u8]) -> Result<Self, PatternError> {
         Self::from_components(source, Folding::AccentForm)
     }
 
@@ -154,7 +155,7 @@ impl Pattern {
             _ => step.rsplit(|&byte| byte == b':').next().unwrap_or(step),
         });
         let source = local_names.collect::<Vec<_>>().join(&b'/');
-        Self::from_components(&source, smart_case(&source))
+        Self::from_components(&source, smart_case_folding(&source))
     }
 
     fn from_components(source: &[u8], folding: Folding) -> Result<Self, PatternError> {
@@ -171,32 +172,32 @@ impl Pattern {
         parts.dedup_by(|a, b| a == b"**" && b == b"**");
         let compile = |part: &[u8]| match part {
             b"**" => Ok(Component::AnyLevels),
-            _ => compile_component(&canonical_chars(part, folding)),
+            _ => compile_component(&normalized_chars(part, folding)),
         };
         let components = parts.into_iter().map(compile).collect::<Result<_, _>>()?;
         Ok(Self::new(source, folding, Matcher::Components(components)))
     }
 
-    pub fn source(&self) -> &[u8] {
-        &self.source
+    pub fn glob_text(&self) -> &[u8] {
+        &self.glob_text
     }
 
     /// Returns whether two globs differ only in extra slashes and `.` components.
     pub fn is_same_glob(&self, other: &Self) -> bool {
         let is_step = |part: &&[u8]| *part != b".";
-        let steps = path::components(&self.source).filter(is_step);
-        self.is_anchored() == other.is_anchored()
-            && steps.eq(path::components(&other.source).filter(is_step))
+        let steps = path::components(&self.glob_text).filter(is_step);
+        self.is_anchored_at_root() == other.is_anchored_at_root()
+            && steps.eq(path::components(&other.glob_text).filter(is_step))
     }
 
-    pub fn outline(&self) -> PathOutline {
+    pub fn literal_outline(&self) -> PathOutline {
         let step = |component: &Component| match component {
             Component::AnyLevels => OutlineStep::AnyLevels,
-            Component::Name(_, outline) => OutlineStep::name(outline.as_bytes()),
+            Component::Name(_, outline) => OutlineStep::from_name(outline.as_bytes()),
         };
         match &*self.matcher {
-            Matcher::Word(_) => PathOutline::from_name(
-                &[&[WILDCARD_BYTE], &*self.source, &[WILDCARD_BYTE]].concat(),
+            Matcher::NameSubstring(_) => PathOutline::from_name(
+                &[&[WILDCARD_BYTE], &*self.glob_text, &[WILDCARD_BYTE]].concat(),
             ),
             Matcher::Components(components) => PathOutline(components.iter().map(step).collect()),
         }
@@ -204,28 +205,31 @@ impl Pattern {
 
     /// Returns the last component of the pattern, up to its first character class.
     pub fn last_component_before_character_class(&self) -> &[u8] {
-        if matches!(*self.matcher, Matcher::Word(_)) {
-            return &self.source;
+        if matches!(*self.matcher, Matcher::NameSubstring(_)) {
+            return &self.glob_text;
         }
-        let last = path::components(&self.source).rfind(|part| part != b".").unwrap_or_default();
+        let last = path::components(&self.glob_text).rfind(|part| part != b".").unwrap_or_default();
         last.split(|&byte| byte == b'[').next().unwrap_or_default()
     }
 
     /// Returns whether the pattern matches `path`, whose last component is `name`.
     pub fn matches(&self, path: &[u8], name: &[u8]) -> bool {
-        let name_matches = |last: &Regex| self.accepts_name(name, |name| last.is_match(name));
+        let name_matches =
+            |last: &Regex| self.any_name_spelling_passes(name, |name| last.is_match(name));
         match &*self.matcher {
-            Matcher::Word(finder) => self.accepts_name(name, |name| finder.find(name).is_some()),
+            Matcher::NameSubstring(finder) => {
+                self.any_name_spelling_passes(name, |name| finder.find(name).is_some())
+            }
             Matcher::Components(components) => match components.as_slice() {
                 [Component::AnyLevels, Component::Name(last, _)] => name_matches(last),
                 [.., Component::Name(last, _)] if !name_matches(last) => false,
-                _ => self.match_states(components, path) >> components.len() != 0,
+                _ => self.automaton_states_after_path(components, path) >> components.len() != 0,
             },
         }
     }
 
     #[inline]
-    fn accepts_name(&self, name: &[u8], test: impl Fn(&[u8]) -> bool) -> bool {
+    fn any_name_spelling_passes(&self, name: &[u8], test: impl Fn(&[u8]) -> bool) -> bool {
         if self.tries_case_folded_names {
             matches_any_spelling(name, self.folding, test)
         } else {
@@ -236,15 +240,15 @@ impl Pattern {
     /// Returns whether any path beneath the directory `dir` could match.
     pub fn may_match_below(&self, dir: &[u8]) -> bool {
         match &*self.matcher {
-            Matcher::Components(components) if self.is_anchored() => {
-                self.match_states(components, dir) & !(1 << components.len()) != 0
+            Matcher::Components(components) if self.is_anchored_at_root() => {
+                self.automaton_states_after_path(components, dir) & !(1 << components.len()) != 0
             }
             _ => true,
         }
     }
 
-    pub fn is_anchored(&self) -> bool {
-        self.source.starts_with(b"/")
+    pub fn is_anchored_at_root(&self) -> bool {
+        self.glob_text.starts_with(b"/")
     }
 
     /// Runs the pattern over `path` as an automaton, and returns its states: bit `i` is set if the
@@ -252,14 +256,15 @@ impl Pattern {
     ///
     /// The path is case-folded as a whole or not at all, because summaries contain no path that
     /// mixes the two spellings.
-    fn match_states(&self, components: &[Component], path: &[u8]) -> u64 {
-        let folded = if self.tries_case_folded_names { fold_case(path) } else { None };
+    fn automaton_states_after_path(&self, components: &[Component], path: &[u8]) -> u64 {
+        let folded =
+            if self.tries_case_folded_names { case_folded_if_different(path) } else { None };
         let when_folded =
-            folded.map_or(0, |path| self.match_states_without_folding(components, &path));
-        self.match_states_without_folding(components, path) | when_folded
+            folded.map_or(0, |path| self.automaton_states_for_one_spelling(components, &path));
+        self.automaton_states_for_one_spelling(components, path) | when_folded
     }
 
-    fn match_states_without_folding(&self, components: &[Component], path: &[u8]) -> u64 {
+    fn automaton_states_for_one_spelling(&self, components: &[Component], path: &[u8]) -> u64 {
         let mut any_levels_states = 0;
         for (index, component) in components.iter().enumerate() {
             any_levels_states |= u64::from(matches!(component, Component::AnyLevels)) << index;
@@ -287,15 +292,15 @@ impl Pattern {
 }
 
 /// Chooses to ignore case unless the pattern contains a capital letter.
-fn smart_case(source: &[u8]) -> Folding {
+fn smart_case_folding(source: &[u8]) -> Folding {
     let has_upper = source.utf8_chunks().any(|chunk| chunk.valid().chars().any(char::is_uppercase));
     if has_upper { Folding::AccentForm } else { Folding::AccentFormAndCase }
 }
 
 /// Case-folds a pattern except for its character classes. Folding `[ßx]` would give `[ssx]`, which
 /// matches different names.
-fn fold_outside_classes(source: &[u8]) -> Vec<u8> {
-    let fold = |text: &[u8]| fold_case(text).unwrap_or_else(|| text.to_vec());
+fn fold_case_outside_char_classes(source: &[u8]) -> Vec<u8> {
+    let fold = |text: &[u8]| case_folded_if_different(text).unwrap_or_else(|| text.to_vec());
     let mut folded = Vec::new();
     let mut copied_up_to = 0;
     let mut index = 0;
@@ -382,7 +387,9 @@ mod tests {
 
     fn finds(pattern: impl AsRef<[u8]>, path: impl AsRef<[u8]>) -> bool {
         let path = path.as_ref();
-        Pattern::for_find(pattern.as_ref()).unwrap().matches(path, &path[path::name_offset(path)..])
+        Pattern::for_find(pattern.as_ref())
+            .unwrap()
+            .matches(path, &path[path::file_name_offset(path)..])
     }
 
     #[test]

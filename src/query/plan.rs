@@ -8,23 +8,23 @@ use super::{
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
     /// The absolute paths to search under. If there are none, the query covers all roots.
-    pub paths: Vec<Vec<u8>>,
+    pub search_paths: Vec<Vec<u8>>,
     /// Where the rows come from.
     pub source: Source,
     pub filter: Option<Expr>,
     /// The `EXISTS` subqueries that [`Expr::Exists`] refers to.
     pub subqueries: Vec<ExistsSubquery>,
-    /// With a grouping, `outputs` and `order` are evaluated on each group. Without one, they are
+    /// With a grouping, `output_columns` and `sort_keys` are evaluated on each group. Without one, they are
     /// evaluated on each entry.
     pub grouping: Option<Grouping>,
-    pub outputs: Vec<OutputColumn>,
-    pub order: Vec<SortKey>,
+    pub output_columns: Vec<OutputColumn>,
+    pub sort_keys: Vec<SortKey>,
     pub offset: u64,
     pub limit: Option<u64>,
     pub budget: Budget,
     /// The user whose permissions limit the results. The node that receives the query sets this,
     /// unless the user may see everything.
-    pub caller: Option<Caller>,
+    pub unprivileged_caller: Option<Caller>,
 }
 
 /// The unprivileged user who sent a query. The results include only the entries that this user
@@ -35,7 +35,7 @@ pub struct Caller {
     pub name: Option<Vec<u8>>,
     /// The user's uid and group ids. They are set only on the user's own machine, since ids differ
     /// between machines.
-    pub local_ids: Option<(u32, Vec<u32>)>,
+    pub local_uid_and_gids: Option<(u32, Vec<u32>)>,
 }
 
 /// An `EXISTS` subquery, which looks for a match among the direct children of a directory.
@@ -66,7 +66,7 @@ pub enum GroupKeys {
 
 impl GroupKeys {
     /// Returns the number of values in each group's key.
-    pub fn width(&self) -> usize {
+    pub fn key_column_count(&self) -> usize {
         match self {
             Self::Values(keys) => keys.len(),
             Self::Directories { .. } => 1,
@@ -89,13 +89,13 @@ pub enum AggregateFunction {
     Min,
     Max,
     /// A sum that counts a hard-linked file under only one of its names, as `du` does.
-    SumOnce,
+    SumCountingHardLinksOnce,
 }
 
 /// How much of an entry's contribution to an aggregate is known from its name and kind alone,
 /// without a `stat` call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum KnownFromName {
+pub enum ContributionKnownWithoutStat {
     Nothing,
     /// The entry is known to count, but its value is not known.
     Count,
@@ -124,37 +124,37 @@ impl Plan {
     pub const MAX_OUTPUTS: usize = 256;
 
     /// Returns a plan that reads every entry of `table`, and has no output columns yet.
-    pub fn over(table: Table) -> Self {
+    pub fn scan_of_table(table: Table) -> Self {
         Self {
-            paths: Vec::new(),
+            search_paths: Vec::new(),
             source: table.source(),
             filter: None,
             subqueries: Vec::new(),
             grouping: None,
-            outputs: Vec::new(),
-            order: Vec::new(),
+            output_columns: Vec::new(),
+            sort_keys: Vec::new(),
             offset: 0,
             limit: None,
             budget: Budget::default(),
-            caller: None,
+            unprivileged_caller: None,
         }
     }
 
     /// Returns whether rows can be sent as they are found, because the plan neither groups nor
     /// sorts them.
     pub fn is_streaming(&self) -> bool {
-        self.grouping.is_none() && self.order.is_empty()
+        self.grouping.is_none() && self.sort_keys.is_empty()
     }
 
     /// Returns how many rows must be found to fill the answer: `LIMIT` plus `OFFSET`.
-    pub fn rows_wanted(&self) -> Option<u64> {
+    pub fn limit_plus_offset(&self) -> Option<u64> {
         self.limit.map(|limit| limit.saturating_add(self.offset))
     }
 
     /// Returns the number of streamed rows after which the query can stop. It is `u64::MAX` if the
     /// plan has no limit or does not stream.
     pub fn max_streamed_rows(&self) -> u64 {
-        match self.rows_wanted() {
+        match self.limit_plus_offset() {
             Some(wanted) if self.is_streaming() => wanted,
             _ => u64::MAX,
         }
@@ -162,12 +162,13 @@ impl Plan {
 
     /// Returns the target features and the number of files wanted, if the plan is a
     /// k-nearest-neighbor search.
-    pub fn nearest_neighbor_search(&self) -> Option<(&MaskedFeatures, usize)> {
-        let [SortKey { expr: Expr::Distance(target), descending: false, .. }] = &self.order[..]
+    pub fn nearest_neighbor_target_and_count(&self) -> Option<(&MaskedFeatures, usize)> {
+        let [SortKey { expr: Expr::SimilarityDistance(target), descending: false, .. }] =
+            &self.sort_keys[..]
         else {
             return None;
         };
-        let wanted = self.rows_wanted()?;
+        let wanted = self.limit_plus_offset()?;
         let is_plain_search = matches!(self.source, Source::NearestFiles(_))
             && self.grouping.is_none()
             && self.subqueries.is_empty();
@@ -181,8 +182,8 @@ impl Plan {
     /// Returns the expressions for the cells of a row that is waiting to be sorted: the sort keys,
     /// and then the outputs.
     pub fn sort_and_output_exprs(&self) -> impl Iterator<Item = &Expr> {
-        let keys = self.order.iter().map(|key| &key.expr);
-        keys.chain(self.outputs.iter().map(|output| &output.expr))
+        let keys = self.sort_keys.iter().map(|key| &key.expr);
+        keys.chain(self.output_columns.iter().map(|output| &output.expr))
     }
 
     fn group_key_exprs(&self) -> &[Expr] {
@@ -197,7 +198,7 @@ impl Plan {
     }
 
     /// Returns the depth of the deepest rows, if the plan groups by directory.
-    pub fn directory_depth(&self) -> Option<u32> {
+    pub fn directory_grouping_depth(&self) -> Option<u32> {
         match self.grouping.as_ref()?.keys {
             GroupKeys::Directories { depth } => Some(depth),
             GroupKeys::Values(_) => None,
@@ -205,7 +206,7 @@ impl Plan {
     }
 
     /// Returns the expressions of the main query, without those of its `EXISTS` subqueries.
-    fn outer_exprs(&self) -> impl Iterator<Item = &Expr> {
+    fn exprs_outside_subqueries(&self) -> impl Iterator<Item = &Expr> {
         let arguments = self.aggregates().iter().map(|aggregate| &aggregate.argument);
         self.filter
             .iter()
@@ -215,8 +216,9 @@ impl Plan {
     }
 
     /// Returns the expressions of the main query, and the conditions of its `EXISTS` subqueries.
-    pub fn exprs(&self) -> impl Iterator<Item = &Expr> {
-        self.outer_exprs().chain(self.subqueries.iter().flat_map(|subquery| &subquery.filter))
+    pub fn exprs_including_subqueries(&self) -> impl Iterator<Item = &Expr> {
+        self.exprs_outside_subqueries()
+            .chain(self.subqueries.iter().flat_map(|subquery| &subquery.filter))
     }
 
     /// Returns ASCII strings that the name of every matching entry must contain, ignoring case.
@@ -224,11 +226,11 @@ impl Plan {
         const NAME: Expr = Expr::Column(Column::Name);
         let words = |condition: &Expr| -> Vec<Vec<u8>> {
             let (text, wildcards): (&[u8], &[u8]) = match (condition, condition.arguments()) {
-                (Expr::Matches(pattern), _) => {
+                (Expr::MatchesGlob(pattern), _) => {
                     (pattern.last_component_before_character_class(), b"*?\\")
                 }
-                (Expr::Like(_, like), [name]) if *name == NAME && like.escape.is_none() => {
-                    (&like.source, b"%_\\")
+                (Expr::Like(_, like), [name]) if *name == NAME && like.escape_char.is_none() => {
+                    (&like.pattern_text, b"%_\\")
                 }
                 (Expr::Call(Op::Eq, _), [name, Expr::Literal(Value::Text(text))])
                     if *name == NAME =>
@@ -251,21 +253,24 @@ impl Plan {
             Some(_) => AttributeMask::LINKS | AttributeMask::INODE,
             None => AttributeMask::NONE,
         };
-        self.outer_exprs().fold(identity, |mask, expr| mask | expr.required_attributes())
+        self.exprs_outside_subqueries()
+            .fold(identity, |mask, expr| mask | expr.required_attributes())
     }
 
     /// Returns, for each aggregate, how much an entry's name reveals about its contribution.
     /// Returns `None` unless names alone decide which entries match, and which group each is in.
-    pub fn known_from_names(&self) -> Option<Vec<KnownFromName>> {
+    pub fn contributions_known_without_stat(&self) -> Option<Vec<ContributionKnownWithoutStat>> {
         if !self.subqueries.is_empty() {
             return None;
         }
         let grouping = self.grouping.as_ref()?;
         let known = |Aggregate { function, argument }: &Aggregate| match function {
-            AggregateFunction::Min | AggregateFunction::Max => KnownFromName::Nothing,
-            _ if argument.required_attributes().is_empty() => KnownFromName::Value,
-            _ if argument.is_never_null() => KnownFromName::Count,
-            _ => KnownFromName::Nothing,
+            AggregateFunction::Min | AggregateFunction::Max => {
+                ContributionKnownWithoutStat::Nothing
+            }
+            _ if argument.required_attributes().is_empty() => ContributionKnownWithoutStat::Value,
+            _ if argument.is_never_null() => ContributionKnownWithoutStat::Count,
+            _ => ContributionKnownWithoutStat::Nothing,
         };
         let mut conditions_and_keys = self.filter.iter().chain(self.group_key_exprs());
         let is_decided_by_name =
@@ -276,20 +281,20 @@ impl Plan {
     /// Returns whether the plan samples until it meets an error target. After each running
     /// estimate, a node then waits to be told whether to continue.
     pub fn has_error_target(&self) -> bool {
-        self.budget.error.is_some() && self.grouping.is_some()
+        self.budget.target_relative_error.is_some() && self.grouping.is_some()
     }
 
     /// Returns the index of the aggregate that counts each hard-linked file once, if there is one.
     pub fn hard_link_sum_index(&self) -> Option<usize> {
         self.aggregates()
             .iter()
-            .position(|aggregate| aggregate.function == AggregateFunction::SumOnce)
+            .position(|aggregate| aggregate.function == AggregateFunction::SumCountingHardLinksOnce)
     }
 
     /// Returns whether the plan has an intermediate result to show while it is still running.
-    pub fn has_running_estimate(&self) -> bool {
+    pub fn supports_running_estimates(&self) -> bool {
         !self.is_streaming()
             && (self.grouping.is_some() || self.limit.is_some())
-            && self.nearest_neighbor_search().is_none()
+            && self.nearest_neighbor_target_and_count().is_none()
     }
 }

@@ -1,14 +1,17 @@
 //! Decides whether an estimate is as precise as `--error` requires, and which nodes must keep
 //! sampling if it is not.
 
-use super::answer::group_rows;
-use super::{AggregateFunction, AnswerRow, Groups, Partial, Plan, QueryError, UnreadEstimate};
+use super::answer::sorted_rows_from_groups;
+use super::{
+    AggregateFunction, AnswerRow, GroupByTable, PartialResult, Plan, QueryError,
+    UnreadEntriesEstimate,
+};
 
 /// Returns whether both ends of every confidence interval in the row are within the relative
 /// `error` of the estimate.
 fn row_meets_error_target(row: &AnswerRow, plan: &Plan, error: f64) -> bool {
-    let cells = &row.cells[plan.order.len()..];
-    cells.iter().zip(&row.intervals).all(|(cell, interval)| {
+    let cells = &row.cells[plan.sort_keys.len()..];
+    cells.iter().zip(&row.confidence_intervals).all(|(cell, interval)| {
         let Some((low, high)) = interval.as_ref().map(|interval| interval.bounds()) else {
             return true;
         };
@@ -19,22 +22,28 @@ fn row_meets_error_target(row: &AnswerRow, plan: &Plan, error: f64) -> bool {
 }
 
 /// Returns the rows that the answer would show, each with the index of its group.
-fn visible_rows(groups: &mut Groups, plan: &Plan) -> Result<Vec<(AnswerRow, usize)>, QueryError> {
+fn rows_within_limit(
+    groups: &mut GroupByTable,
+    plan: &Plan,
+) -> Result<Vec<(AnswerRow, usize)>, QueryError> {
     let Some(grouping) = &plan.grouping else { return Ok(Vec::new()) };
-    let mut rows = group_rows(groups, grouping, plan)?;
-    rows.truncate(plan.rows_wanted().map_or(usize::MAX, |wanted| wanted as usize));
+    let mut rows = sorted_rows_from_groups(groups, grouping, plan)?;
+    rows.truncate(plan.limit_plus_offset().map_or(usize::MAX, |wanted| wanted as usize));
     Ok(rows)
 }
 
 /// Returns the keys of the groups that the answer would show, and that do not meet the error target
 /// yet.
-pub fn imprecise_groups(partial: &Partial, plan: &Plan) -> Result<Vec<Vec<u8>>, QueryError> {
-    let error = plan.budget.error.unwrap_or(0.0);
+pub fn group_keys_missing_error_target(
+    partial: &PartialResult,
+    plan: &Plan,
+) -> Result<Vec<Vec<u8>>, QueryError> {
+    let error = plan.budget.target_relative_error.unwrap_or(0.0);
     let mut groups = partial.groups.clone();
     let mut keys = Vec::new();
-    for (row, position) in visible_rows(&mut groups, plan)? {
+    for (row, position) in rows_within_limit(&mut groups, plan)? {
         if !row_meets_error_target(&row, plan, error) {
-            keys.push(groups.key(position).to_vec());
+            keys.push(groups.key_at(position).to_vec());
         }
     }
     Ok(keys)
@@ -42,9 +51,9 @@ pub fn imprecise_groups(partial: &Partial, plan: &Plan) -> Result<Vec<Vec<u8>>, 
 
 /// Returns whether every row of the answer meets the plan's error target. An answer with no rows
 /// does not, since the sample may just not have found any yet.
-pub fn meets_error_target(partial: &Partial, plan: &Plan) -> bool {
-    let Some(error) = plan.budget.error else { return false };
-    let Ok(rows) = visible_rows(&mut partial.groups.clone(), plan) else { return false };
+pub fn meets_error_target(partial: &PartialResult, plan: &Plan) -> bool {
+    let Some(error) = plan.budget.target_relative_error else { return false };
+    let Ok(rows) = rows_within_limit(&mut partial.groups.clone(), plan) else { return false };
     !rows.is_empty() && rows.iter().all(|(row, _)| row_meets_error_target(row, plan, error))
 }
 
@@ -53,11 +62,15 @@ pub fn meets_error_target(partial: &Partial, plan: &Plan) -> bool {
 ///
 /// The chosen parts are those that contribute most to the interval of some imprecise group, so a
 /// node with a small share of the data can stop.
-pub fn partials_to_keep_sampling(merged: &Partial, parts: &[&Partial], plan: &Plan) -> Vec<bool> {
+pub fn partials_to_keep_sampling(
+    merged: &PartialResult,
+    parts: &[&PartialResult],
+    plan: &Plan,
+) -> Vec<bool> {
     let mut chosen = vec![false; parts.len()];
-    for key in imprecise_groups(merged, plan).unwrap_or_default() {
+    for key in group_keys_missing_error_target(merged, plan).unwrap_or_default() {
         for (index, aggregate) in plan.aggregates().iter().enumerate() {
-            let margin_getters: &[fn(&UnreadEstimate) -> f64] = match aggregate.function {
+            let margin_getters: &[fn(&UnreadEntriesEstimate) -> f64] = match aggregate.function {
                 AggregateFunction::Count => &[|unread| unread.count.upper_margin],
                 AggregateFunction::Avg => {
                     &[|unread| unread.count.upper_margin, |unread| unread.sum.upper_margin]
@@ -65,7 +78,7 @@ pub fn partials_to_keep_sampling(merged: &Partial, parts: &[&Partial], plan: &Pl
                 _ => &[|unread| unread.sum.upper_margin],
             };
             for get_margin in margin_getters {
-                let margin_of = |part: &&Partial| {
+                let margin_of = |part: &&PartialResult| {
                     part.groups.unread_estimates(&key).get(index).map_or(0.0, get_margin)
                 };
                 let widest_margin = parts.iter().map(margin_of).fold(0.0, f64::max);

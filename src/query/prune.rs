@@ -13,38 +13,42 @@ use crate::base::path;
 /// Decides which entries a plan selects, in stages: by directory, then by name, and last by
 /// attributes.
 pub struct EntrySelector {
-    rows: StagedFilter,
-    subqueries: Vec<StagedFilter>,
+    row_filter: NameThenAttributeFilter,
+    subquery_filters: Vec<NameThenAttributeFilter>,
     prune_rule: PruneRule,
-    row_attributes: AttributeMask,
-    subquery_attributes: AttributeMask,
+    required_row_attributes: AttributeMask,
+    required_subquery_attributes: AttributeMask,
 }
 
 /// One `WHERE` clause, split into the conditions that an entry's name decides and those that need
 /// its attributes or a subquery.
-struct StagedFilter {
-    kinds: EntryKinds,
-    by_name: Vec<Expr>,
-    by_attributes: Vec<Expr>,
+struct NameThenAttributeFilter {
+    accepted_entry_kinds: EntryKinds,
+    name_conditions: Vec<Expr>,
+    attribute_conditions: Vec<Expr>,
 }
 
-impl StagedFilter {
+impl NameThenAttributeFilter {
     fn new(table: Table, filter: Option<&Expr>) -> Self {
         let conjuncts = filter.into_iter().flat_map(Expr::conjuncts).cloned();
         let (by_name, by_attributes) = conjuncts.partition(|part| {
             part.required_attributes().is_empty()
                 && !part.any_subexpr(&|expr| matches!(expr, Expr::Exists(_)))
         });
-        Self { kinds: table.entry_kinds(), by_name, by_attributes }
+        Self {
+            accepted_entry_kinds: table.entry_kinds(),
+            name_conditions: by_name,
+            attribute_conditions: by_attributes,
+        }
     }
 
     fn name_passes(&self, entry: &Entry<'_>) -> bool {
-        self.kinds.includes(entry.kind)
-            && self.by_name.iter().all(|part| part.is_true_for(EvalInput::Entry(entry)))
+        self.accepted_entry_kinds.includes(entry.kind)
+            && self.name_conditions.iter().all(|part| part.is_true_for(EvalInput::Entry(entry)))
     }
 
     fn attributes_pass(&self, entry: &Entry<'_>) -> bool {
-        self.by_attributes.iter().all(|part| part.is_true_for(EvalInput::Entry(entry)))
+        self.attribute_conditions.iter().all(|part| part.is_true_for(EvalInput::Entry(entry)))
     }
 }
 
@@ -52,72 +56,78 @@ impl EntrySelector {
     pub fn new(plan: &Plan, node: &str) -> Self {
         let subquery_filters = plan.subqueries.iter().flat_map(|subquery| &subquery.filter);
         Self {
-            rows: StagedFilter::new(plan.source.table(), plan.filter.as_ref()),
-            subqueries: plan
+            row_filter: NameThenAttributeFilter::new(plan.source.table(), plan.filter.as_ref()),
+            subquery_filters: plan
                 .subqueries
                 .iter()
-                .map(|subquery| StagedFilter::new(subquery.table, subquery.filter.as_ref()))
+                .map(|subquery| {
+                    NameThenAttributeFilter::new(subquery.table, subquery.filter.as_ref())
+                })
                 .collect(),
             prune_rule: plan
                 .filter
                 .as_ref()
-                .map_or(PruneRule::Unknown, |filter| PruneRule::new(filter, node)),
-            row_attributes: plan.required_attributes(),
-            subquery_attributes: subquery_filters
+                .map_or(PruneRule::NotDecidedByPath, |filter| PruneRule::new(filter, node)),
+            required_row_attributes: plan.required_attributes(),
+            required_subquery_attributes: subquery_filters
                 .fold(AttributeMask::NONE, |mask, filter| mask | filter.required_attributes()),
         }
     }
 
-    /// Returns the attributes to fetch for an entry that passes [`Self::may_select`].
+    /// Returns the attributes to fetch for an entry that passes [`Self::passes_name_conditions`].
     pub fn required_attributes(&self) -> AttributeMask {
-        self.row_attributes
+        self.required_row_attributes
     }
 
     /// Returns the attributes to fetch for an entry that passes [`Self::subqueries_matching_name`].
-    pub fn subquery_attributes(&self) -> AttributeMask {
-        self.subquery_attributes
+    pub fn required_subquery_attributes(&self) -> AttributeMask {
+        self.required_subquery_attributes
     }
 
     pub fn reads_only_names(&self) -> bool {
-        (self.row_attributes | self.subquery_attributes).is_empty()
+        (self.required_row_attributes | self.required_subquery_attributes).is_empty()
     }
 
     /// Returns whether the entry passes the conditions that need only its name and kind.
-    pub fn may_select(&self, entry: &Entry<'_>) -> bool {
-        self.rows.name_passes(entry)
+    pub fn passes_name_conditions(&self, entry: &Entry<'_>) -> bool {
+        self.row_filter.name_passes(entry)
     }
 
-    /// Returns whether an entry that passed [`Self::may_select`] also passes the conditions on its
+    /// Returns whether an entry that passed [`Self::passes_name_conditions`] also passes the conditions on its
     /// attributes.
-    pub fn selects(&self, entry: &Entry<'_>) -> bool {
-        self.rows.attributes_pass(entry)
+    pub fn passes_attribute_conditions(&self, entry: &Entry<'_>) -> bool {
+        self.row_filter.attributes_pass(entry)
     }
 
-    /// Returns the conditions that [`Self::selects`] evaluates.
+    /// Returns the conditions that [`Self::passes_attribute_conditions`] evaluates.
     pub fn conditions_on_attributes(&self) -> &[Expr] {
-        &self.rows.by_attributes
+        &self.row_filter.attribute_conditions
     }
 
     /// Returns a mask with one bit set for each `EXISTS` subquery of the plan.
     pub fn all_subqueries_mask(&self) -> u64 {
-        (1 << self.subqueries.len()) - 1
+        (1 << self.subquery_filters.len()) - 1
     }
 
     /// Returns the mask of those subqueries in `among` whose conditions on name and kind the entry
     /// passes.
     pub fn subqueries_matching_name(&self, entry: &Entry<'_>, among: u64) -> u64 {
-        self.subqueries_where(among, |subquery| subquery.name_passes(entry))
+        self.mask_of_subqueries_passing(among, |subquery| subquery.name_passes(entry))
     }
 
     /// Returns the mask of those subqueries in `among` whose conditions on attributes the entry
     /// passes. `among` should come from [`Self::subqueries_matching_name`].
     pub fn subqueries_matching_attributes(&self, entry: &Entry<'_>, among: u64) -> u64 {
-        self.subqueries_where(among, |subquery| subquery.attributes_pass(entry))
+        self.mask_of_subqueries_passing(among, |subquery| subquery.attributes_pass(entry))
     }
 
-    fn subqueries_where(&self, among: u64, test: impl Fn(&StagedFilter) -> bool) -> u64 {
+    fn mask_of_subqueries_passing(
+        &self,
+        among: u64,
+        test: impl Fn(&NameThenAttributeFilter) -> bool,
+    ) -> u64 {
         let mut passed = 0;
-        for (index, subquery) in self.subqueries.iter().enumerate() {
+        for (index, subquery) in self.subquery_filters.iter().enumerate() {
             let bit = 1 << index;
             if among & bit != 0 && test(subquery) {
                 passed |= bit;
@@ -130,11 +140,18 @@ impl EntrySelector {
     /// or could contain a selected entry.
     pub fn may_select_at_or_below(&self, path: &[u8], depth: u32) -> bool {
         let attributes = &InodeAttributes::default();
-        let name_offset = path::name_offset(path);
+        let name_offset = path::file_name_offset(path);
         let is_row_as = |kind| {
-            let entry =
-                Entry { node: "", path, name_offset, depth, kind, attributes, exists_matches: 0 };
-            self.may_select(&entry)
+            let entry = Entry {
+                node: "",
+                path,
+                name_offset,
+                depth_below_query_root: depth,
+                kind,
+                attributes,
+                matched_subqueries_mask: 0,
+            };
+            self.passes_name_conditions(&entry)
         };
         self.may_select_below(path, depth)
             || is_row_as(EntryKind::File)
@@ -144,7 +161,7 @@ impl EntrySelector {
     /// Returns whether any entry beneath the directory `dir`, which is at `depth`, could be
     /// selected.
     pub fn may_select_below(&self, dir: &[u8], depth: u32) -> bool {
-        if matches!(self.prune_rule, PruneRule::Unknown) {
+        if matches!(self.prune_rule, PruneRule::NotDecidedByPath) {
             return true;
         }
         let mut path_prefix = dir.to_vec();
@@ -152,7 +169,7 @@ impl EntrySelector {
             path_prefix.push(b'/');
         }
         let subtree = Subtree { dir, path_prefix: &path_prefix, depth };
-        self.prune_rule.possible_outcomes(&subtree).may_be_true
+        self.prune_rule.possible_truth_values_in_subtree(&subtree).may_be_true
     }
 }
 
@@ -160,20 +177,20 @@ impl EntrySelector {
 /// directory can be skipped.
 enum PruneRule {
     /// A condition that the path and depth do not decide.
-    Unknown,
+    NotDecidedByPath,
     Constant(Option<bool>),
     Not(Box<PruneRule>),
     All(Vec<PruneRule>),
     Any(Vec<PruneRule>),
     /// The column, which is `path` or `dir`, equals this text.
-    Equals(Column, Vec<u8>),
+    PathOrDirEquals(Column, Vec<u8>),
     /// The column, which is `path` or `dir`, matches this pattern.
     Like(Column, LikePattern),
-    Matches(Pattern),
+    MatchesGlob(Pattern),
     /// A comparison of the depth with a constant, as in `depth < 3`.
-    Depth(Op, f64),
+    DepthComparedToConstant(Op, f64),
     /// A comparison of a constant with the depth, as in `3 > depth`.
-    DepthOnRight(Op, f64),
+    ConstantComparedToDepth(Op, f64),
 }
 
 /// The set of all entries beneath one directory. Their paths begin with `path_prefix`.
@@ -186,7 +203,7 @@ struct Subtree<'a> {
 /// Whether a condition may be true, and whether it may be false, for some entry in a set. NULL
 /// counts as neither.
 #[derive(Clone, Copy)]
-struct PossibleOutcomes {
+struct PossibleTruthValues {
     may_be_true: bool,
     may_be_false: bool,
 }
@@ -196,7 +213,10 @@ impl PruneRule {
         use Column::{Depth, Dir, Path};
         let depends_on_entry = |part: &Expr| match part {
             Expr::Column(column) => *column != Column::Node,
-            other => matches!(other, Expr::Exists(_) | Expr::Matches(_) | Expr::Distance(_)),
+            other => matches!(
+                other,
+                Expr::Exists(_) | Expr::MatchesGlob(_) | Expr::SimilarityDistance(_)
+            ),
         };
         if !expr.any_subexpr(&depends_on_entry) {
             // The condition reads no column but `node`, so any entry of this node gives its value.
@@ -205,16 +225,18 @@ impl PruneRule {
                 node,
                 path: b"/",
                 name_offset: 0,
-                depth: 0,
+                depth_below_query_root: 0,
                 kind: EntryKind::Dir,
                 attributes,
-                exists_matches: 0,
+                matched_subqueries_mask: 0,
             };
             return Self::Constant(expr.eval(EvalInput::Entry(&placeholder_entry)).as_bool());
         }
         let rules_for = |parts: &[Expr]| parts.iter().map(|part| Self::new(part, node)).collect();
         let rule = match (expr, expr.arguments()) {
-            (Expr::Matches(pattern), _) if pattern.is_anchored() => Self::Matches(pattern.clone()),
+            (Expr::MatchesGlob(pattern), _) if pattern.is_anchored_at_root() => {
+                Self::MatchesGlob(pattern.clone())
+            }
             (Expr::Like(_, like), [Expr::Column(column @ (Path | Dir))]) => {
                 Self::Like(*column, like.clone())
             }
@@ -231,84 +253,86 @@ impl PruneRule {
                 Expr::Call(Op::Eq, _),
                 [Expr::Column(column @ (Path | Dir)), Expr::Literal(Value::Text(text))]
                 | [Expr::Literal(Value::Text(text)), Expr::Column(column @ (Path | Dir))],
-            ) => Self::Equals(*column, text.to_vec()),
-            (Expr::Call(op, _), [Expr::Column(Depth), Expr::Literal(bound)]) => {
-                bound.as_f64().map_or(Self::Unknown, |bound| Self::Depth(*op, bound))
-            }
-            (Expr::Call(op, _), [Expr::Literal(bound), Expr::Column(Depth)]) => {
-                bound.as_f64().map_or(Self::Unknown, |bound| Self::DepthOnRight(*op, bound))
-            }
-            _ => Self::Unknown,
+            ) => Self::PathOrDirEquals(*column, text.to_vec()),
+            (Expr::Call(op, _), [Expr::Column(Depth), Expr::Literal(bound)]) => bound
+                .as_f64()
+                .map_or(Self::NotDecidedByPath, |bound| Self::DepthComparedToConstant(*op, bound)),
+            (Expr::Call(op, _), [Expr::Literal(bound), Expr::Column(Depth)]) => bound
+                .as_f64()
+                .map_or(Self::NotDecidedByPath, |bound| Self::ConstantComparedToDepth(*op, bound)),
+            _ => Self::NotDecidedByPath,
         };
         match &rule {
             Self::All(parts) | Self::Any(parts)
-                if parts.iter().all(|part| matches!(part, Self::Unknown)) =>
+                if parts.iter().all(|part| matches!(part, Self::NotDecidedByPath)) =>
             {
-                Self::Unknown
+                Self::NotDecidedByPath
             }
-            Self::Not(part) if matches!(**part, Self::Unknown) => Self::Unknown,
+            Self::Not(part) if matches!(**part, Self::NotDecidedByPath) => Self::NotDecidedByPath,
             _ => rule,
         }
     }
 
-    fn possible_outcomes(&self, subtree: &Subtree<'_>) -> PossibleOutcomes {
+    fn possible_truth_values_in_subtree(&self, subtree: &Subtree<'_>) -> PossibleTruthValues {
         match self {
-            Self::Unknown => PossibleOutcomes::true_only_if(true),
-            Self::Constant(truth) => PossibleOutcomes {
+            Self::NotDecidedByPath => PossibleTruthValues::true_only_if(true),
+            Self::Constant(truth) => PossibleTruthValues {
                 may_be_true: *truth == Some(true),
                 may_be_false: *truth == Some(false),
             },
             Self::Not(part) => {
-                let inner = part.possible_outcomes(subtree);
-                PossibleOutcomes {
+                let inner = part.possible_truth_values_in_subtree(subtree);
+                PossibleTruthValues {
                     may_be_true: inner.may_be_false,
                     may_be_false: inner.may_be_true,
                 }
             }
             Self::All(parts) => {
-                let mut outcomes = PossibleOutcomes { may_be_true: true, may_be_false: false };
+                let mut outcomes = PossibleTruthValues { may_be_true: true, may_be_false: false };
                 for part in parts {
-                    let inner = part.possible_outcomes(subtree);
+                    let inner = part.possible_truth_values_in_subtree(subtree);
                     outcomes.may_be_true &= inner.may_be_true;
                     outcomes.may_be_false |= inner.may_be_false;
                 }
                 outcomes
             }
             Self::Any(parts) => {
-                let mut outcomes = PossibleOutcomes { may_be_true: false, may_be_false: true };
+                let mut outcomes = PossibleTruthValues { may_be_true: false, may_be_false: true };
                 for part in parts {
-                    let inner = part.possible_outcomes(subtree);
+                    let inner = part.possible_truth_values_in_subtree(subtree);
                     outcomes.may_be_true |= inner.may_be_true;
                     outcomes.may_be_false &= inner.may_be_false;
                 }
                 outcomes
             }
-            Self::Equals(Column::Dir, text) => {
-                PossibleOutcomes::true_only_if(path::is_within(text, subtree.dir))
+            Self::PathOrDirEquals(Column::Dir, text) => {
+                PossibleTruthValues::true_only_if(path::is_within(text, subtree.dir))
             }
-            Self::Equals(_, text) => {
-                PossibleOutcomes::true_only_if(text.starts_with(subtree.path_prefix))
+            Self::PathOrDirEquals(_, text) => {
+                PossibleTruthValues::true_only_if(text.starts_with(subtree.path_prefix))
             }
             Self::Like(column, like) => {
                 let common_prefix =
                     if *column == Column::Dir { subtree.dir } else { subtree.path_prefix };
-                PossibleOutcomes {
+                PossibleTruthValues {
                     may_be_true: like.may_match_with_prefix(subtree.path_prefix),
                     may_be_false: !like.matches_all_with_prefix(common_prefix),
                 }
             }
-            Self::Matches(pattern) => {
-                PossibleOutcomes::true_only_if(pattern.may_match_below(subtree.dir))
+            Self::MatchesGlob(pattern) => {
+                PossibleTruthValues::true_only_if(pattern.may_match_below(subtree.dir))
             }
-            Self::Depth(op, bound) => compare_depths(*op, *bound, subtree.depth, |order| order),
-            Self::DepthOnRight(op, bound) => {
-                compare_depths(*op, *bound, subtree.depth, Ordering::reverse)
+            Self::DepthComparedToConstant(op, bound) => {
+                depth_comparison_outcomes(*op, *bound, subtree.depth, |order| order)
+            }
+            Self::ConstantComparedToDepth(op, bound) => {
+                depth_comparison_outcomes(*op, *bound, subtree.depth, Ordering::reverse)
             }
         }
     }
 }
 
-impl PossibleOutcomes {
+impl PossibleTruthValues {
     /// Returns the outcomes of a condition that may always be false, and may be true only if `may_be_true` is set.
     fn true_only_if(may_be_true: bool) -> Self {
         Self { may_be_true, may_be_false: true }
@@ -317,14 +341,14 @@ impl PossibleOutcomes {
 
 /// Returns the possible outcomes of comparing the depth with `bound`, for entries deeper than
 /// `depth`. `orient` reverses the ordering if the depth is on the right of the operator.
-fn compare_depths(
+fn depth_comparison_outcomes(
     op: Op,
     bound: f64,
     depth: u32,
     orient: fn(Ordering) -> Ordering,
-) -> PossibleOutcomes {
+) -> PossibleTruthValues {
     let min_depth = f64::from(depth) + 1.0;
-    let mut outcomes = PossibleOutcomes { may_be_true: false, may_be_false: false };
+    let mut outcomes = PossibleTruthValues { may_be_true: false, may_be_false: false };
     for (order, is_possible) in [
         (Ordering::Less, min_depth < bound),
         (Ordering::Equal, min_depth <= bound),

@@ -14,21 +14,21 @@ pub struct TopRows {
     rows: Vec<Vec<Value<'static>>>,
     /// The index of the last row that fits in the answer, as of the last sort. A row that sorts
     /// after it can be dropped.
-    cutoff: Option<usize>,
+    cutoff_row_index: Option<usize>,
     memory_bytes: usize,
 }
 
 impl TopRows {
     /// Returns whether a row with this first sort key could still be in the answer.
     pub fn may_include_sort_key(&self, first_key: &Value<'_>, plan: &Plan) -> bool {
-        let cutoff = self.cutoff.and_then(|position| self.rows[position].first());
-        cutoff.is_none_or(|cutoff| compare_cells(first_key, cutoff, plan.order.first()).is_le())
+        let cutoff = self.cutoff_row_index.and_then(|position| self.rows[position].first());
+        cutoff.is_none_or(|cutoff| compare_cells(first_key, cutoff, plan.sort_keys.first()).is_le())
     }
 
     pub fn push(&mut self, row: Vec<Value<'static>>, plan: &Plan) {
         self.memory_bytes += row_memory_bytes(&row);
         self.rows.push(row);
-        if let Some(wanted) = plan.rows_wanted()
+        if let Some(wanted) = plan.limit_plus_offset()
             && self.rows.len() as u64 >= wanted.saturating_mul(2).max(MIN_ROWS_BEFORE_SORT)
         {
             self.sort_and_truncate(plan);
@@ -37,12 +37,12 @@ impl TopRows {
 
     /// Sorts the rows, and drops those beyond the plan's limit.
     pub fn sort_and_truncate(&mut self, plan: &Plan) {
-        self.rows.sort_unstable_by(|a, b| compare_rows(a, b, &plan.order));
-        if let Some(wanted) = plan.rows_wanted()
+        self.rows.sort_unstable_by(|a, b| compare_rows(a, b, &plan.sort_keys));
+        if let Some(wanted) = plan.limit_plus_offset()
             && wanted <= self.rows.len() as u64
         {
             self.rows.truncate(wanted as usize);
-            self.cutoff = self.rows.len().checked_sub(1);
+            self.cutoff_row_index = self.rows.len().checked_sub(1);
             self.memory_bytes = self.rows.iter().map(|row| row_memory_bytes(row)).sum();
         }
     }

@@ -9,9 +9,9 @@ use crate::base::path;
 pub struct ReferenceFile {
     /// Identifies the running kernel that saw the file. Paths and inodes are not enough, since a
     /// cloned machine has the same ones.
-    pub machine: String,
+    pub running_kernel_id: String,
     /// A condition that is true only of this file, on that machine.
-    pub condition: Expr,
+    pub identifying_condition: Expr,
 }
 
 impl ReferenceFile {
@@ -27,13 +27,13 @@ impl ReferenceFile {
         }
         ctime_or_path.push(column_equals(Column::Path, Value::text(file_path)));
 
-        let name = &file_path[path::name_offset(file_path)..];
+        let name = &file_path[path::file_name_offset(file_path)..];
         let conditions = [
             column_equals(Column::Inode, inode.into()),
             column_equals(Column::Name, Value::text(name)),
             Expr::Call(Op::Or, ctime_or_path),
         ];
-        Self { machine, condition: Expr::call(Op::And, conditions) }
+        Self { running_kernel_id: machine, identifying_condition: Expr::call(Op::And, conditions) }
     }
 }
 

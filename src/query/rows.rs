@@ -34,9 +34,9 @@ pub fn pack_value(value: &Value<'_>, into: &mut Vec<u8>) {
 
 /// An iterator over values that [`pack_value`] has serialized end to end. It stops at the end of
 /// the bytes, or at the first malformed value.
-pub struct PackedValues<'a>(pub &'a [u8]);
+pub struct PackedValueIter<'a>(pub &'a [u8]);
 
-impl PackedValues<'_> {
+impl PackedValueIter<'_> {
     fn take_array<const N: usize>(&mut self) -> Option<[u8; N]> {
         let (head, rest) = self.0.split_first_chunk()?;
         self.0 = rest;
@@ -44,7 +44,7 @@ impl PackedValues<'_> {
     }
 }
 
-impl<'a> Iterator for PackedValues<'a> {
+impl<'a> Iterator for PackedValueIter<'a> {
     type Item = Value<'a>;
 
     fn next(&mut self) -> Option<Value<'a>> {
@@ -65,7 +65,7 @@ impl<'a> Iterator for PackedValues<'a> {
 /// A batch of rows that all have the same number of values, serialized end to end in one buffer.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct PackedRows {
-    packed: Vec<u8>,
+    packed_bytes: Vec<u8>,
     len: usize,
 }
 
@@ -73,28 +73,28 @@ impl PackedRows {
     /// Validates serialized rows from the network. Returns `None` unless the bytes contain only
     /// whole rows of `width` values.
     pub fn from_packed(packed: Vec<u8>, width: usize) -> Option<Self> {
-        let mut rest = PackedValues(&packed);
+        let mut rest = PackedValueIter(&packed);
         let mut value_count = 0_usize;
         while !rest.0.is_empty() {
             rest.next()?;
             value_count += 1;
         }
         let len = value_count.checked_div(width).unwrap_or(0);
-        (len * width == value_count).then_some(Self { packed, len })
+        (len * width == value_count).then_some(Self { packed_bytes: packed, len })
     }
 
     pub fn into_packed(self) -> Vec<u8> {
-        self.packed
+        self.packed_bytes
     }
 
     /// Splits the serialized rows into chunks of whole rows. Each chunk ends with the first row
     /// that brings it to `length` bytes.
     pub fn into_chunks(self, length: usize) -> Vec<Vec<u8>> {
-        if self.packed.len() <= length {
-            return vec![self.packed];
+        if self.packed_bytes.len() <= length {
+            return vec![self.packed_bytes];
         }
         let width = self.values().count() / self.len;
-        let mut rest = PackedValues(&self.packed);
+        let mut rest = PackedValueIter(&self.packed_bytes);
         let mut chunks = Vec::new();
         while !rest.0.is_empty() {
             let start = rest.0;
@@ -110,30 +110,30 @@ impl PackedRows {
 
     pub fn push<'a>(&mut self, row: impl IntoIterator<Item = Value<'a>>) {
         for value in row {
-            pack_value(&value, &mut self.packed);
+            pack_value(&value, &mut self.packed_bytes);
         }
         self.len += 1;
     }
 
     /// Moves the rows of `other` to the end, and leaves it empty for reuse.
     pub fn append(&mut self, other: &mut Self) {
-        self.packed.append(&mut other.packed);
+        self.packed_bytes.append(&mut other.packed_bytes);
         self.len += std::mem::take(&mut other.len);
     }
 
     /// Keeps the first `len` rows.
     pub fn truncate(&mut self, len: usize, width: usize) {
         if len < self.len {
-            let mut rest = PackedValues(&self.packed);
+            let mut rest = PackedValueIter(&self.packed_bytes);
             rest.by_ref().take(len * width).for_each(drop);
-            self.packed.truncate(self.packed.len() - rest.0.len());
+            self.packed_bytes.truncate(self.packed_bytes.len() - rest.0.len());
             self.len = len;
         }
     }
 
     /// Iterates over the serialized bytes of each row.
     pub fn iter_packed(&self, width: usize) -> impl Iterator<Item = &[u8]> {
-        let mut rest = PackedValues(&self.packed);
+        let mut rest = PackedValueIter(&self.packed_bytes);
         (0..self.len).map(move |_| {
             let row = rest.0;
             rest.by_ref().take(width).for_each(drop);
@@ -143,7 +143,7 @@ impl PackedRows {
 
     pub fn retain(&mut self, width: usize, mut is_kept: impl FnMut(&[u8]) -> bool) {
         let kept: Vec<&[u8]> = self.iter_packed(width).filter(|row| is_kept(row)).collect();
-        *self = Self { packed: kept.concat(), len: kept.len() };
+        *self = Self { packed_bytes: kept.concat(), len: kept.len() };
     }
 
     pub fn len(&self) -> usize {
@@ -155,12 +155,12 @@ impl PackedRows {
     }
 
     pub fn byte_len(&self) -> usize {
-        self.packed.len()
+        self.packed_bytes.len()
     }
 
     /// Iterates over every value of every row, in order.
     pub fn values(&self) -> impl Iterator<Item = Value<'_>> {
-        PackedValues(&self.packed)
+        PackedValueIter(&self.packed_bytes)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Builds the plans for the commands `du`, `growth`, `top`, `find` and `similar`, which are
+//! Builds the plans for the commands `du`, `growth_plan`, `top_files_plan`, `find` and `similar_files_plan`, which are
 //! shorthands for common queries.
 
 use std::time::Duration;
@@ -13,7 +13,7 @@ use super::{
 
 /// What `du` groups its rows by.
 #[derive(Clone, Copy, Debug)]
-pub enum UsageBy {
+pub enum DuGroupBy {
     Directory { depth: u32 },
     Column(Column),
     Age,
@@ -44,7 +44,7 @@ impl SizeMeasure {
             Self::Allocated => Expr::Column(Column::Allocated),
             Self::Apparent => Expr::call(
                 Op::Case,
-                [is_kind(EntryKind::Dir), Expr::int(0), Expr::Column(Column::Size)],
+                [kind_equals_expr(EntryKind::Dir), Expr::int(0), Expr::Column(Column::Size)],
             ),
         }
     }
@@ -52,12 +52,16 @@ impl SizeMeasure {
 
 /// Returns an expression that is 1 for a regular file and NULL otherwise, so that `COUNT` and `SUM` of it both count files.
 fn file_count_expr() -> Expr {
-    Expr::call(Op::Case, [is_kind(EntryKind::File), Expr::int(1), Expr::Literal(Value::Null)])
+    Expr::call(
+        Op::Case,
+        [kind_equals_expr(EntryKind::File), Expr::int(1), Expr::Literal(Value::Null)],
+    )
 }
 
-/// Returns which size the plan adds up, if it is a plan for `du` or `growth`.
+/// Returns which size the plan adds up, if it is a plan for `du` or `growth_plan`.
 pub fn size_measure_of(plan: &Plan) -> Option<SizeMeasure> {
-    let [Aggregate { function: AggregateFunction::SumOnce, argument }, files] = plan.aggregates()
+    let [Aggregate { function: AggregateFunction::SumCountingHardLinksOnce, argument }, files] =
+        plan.aggregates()
     else {
         return None;
     };
@@ -73,90 +77,93 @@ pub fn size_measure_of(plan: &Plan) -> Option<SizeMeasure> {
 }
 
 /// Turns a `du` plan into one that reports the change in usage over the last `period`.
-pub fn growth(mut usage: Plan, period: Duration) -> Plan {
+pub fn growth_plan(mut usage: Plan, period: Duration) -> Plan {
     // The number of files can fall as well as rise, so it becomes a signed sum instead of a count.
     if let Some(files) = usage.grouping.as_mut().and_then(|grouping| grouping.aggregates.last_mut())
     {
         files.function = AggregateFunction::Sum;
     }
-    Plan { source: Source::Growth(GrowthSource { period }), ..usage }
+    Plan { source: Source::Growth(GrowthSource { lookback_period: period }), ..usage }
 }
 
 /// Returns the plan for `du`, which totals the bytes and files in each group.
-pub fn usage(by: UsageBy, measure: SizeMeasure, now: &ZonedDateTime) -> Plan {
+pub fn du_plan(by: DuGroupBy, measure: SizeMeasure, now: &ZonedDateTime) -> Plan {
     let (label, keys) = match by {
-        UsageBy::Directory { depth } => ("path", GroupKeys::Directories { depth }),
-        UsageBy::Column(column) => (column.name(), GroupKeys::Values(vec![Expr::Column(column)])),
-        UsageBy::Age => ("age", GroupKeys::Values(vec![age_bucket_expr(now)])),
+        DuGroupBy::Directory { depth } => ("path", GroupKeys::Directories { depth }),
+        DuGroupBy::Column(column) => (column.name(), GroupKeys::Values(vec![Expr::Column(column)])),
+        DuGroupBy::Age => ("age", GroupKeys::Values(vec![age_bucket_expr(now)])),
     };
     let aggregates = vec![
-        Aggregate { function: AggregateFunction::SumOnce, argument: measure.size_expr() },
+        Aggregate {
+            function: AggregateFunction::SumCountingHardLinksOnce,
+            argument: measure.size_expr(),
+        },
         Aggregate { function: AggregateFunction::Count, argument: file_count_expr() },
     ];
     let slot = |name: &str, value_type, slot| OutputColumn {
         name: name.into(),
         value_type,
-        expr: Expr::Slot(slot),
+        expr: Expr::GroupKeyOrAggregate(slot),
     };
     Plan {
         grouping: Some(Grouping { keys, aggregates, having: None }),
-        outputs: vec![
+        output_columns: vec![
             slot(label, ValueType::Text, 0),
             slot("bytes", ValueType::Bytes, 1),
             slot("files", ValueType::Number, 2),
         ],
-        order: vec![descending(Expr::Slot(1))],
-        ..Plan::over(Table::Entries)
+        sort_keys: vec![descending_sort_key(Expr::GroupKeyOrAggregate(1))],
+        ..Plan::scan_of_table(Table::Entries)
     }
 }
 
-/// Returns the plan for `top`: the `count` files with the greatest value in the column `score`.
-pub fn top(score: Column, count: u64) -> Plan {
+/// Returns the plan for `top_files_plan`: the `count` files with the greatest value in the column `score`.
+pub fn top_files_plan(score: Column, count: u64) -> Plan {
     Plan {
-        outputs: output_columns([
+        output_columns: output_columns([
             Column::Node,
             Column::Path,
             Column::Size,
             Column::Mtime,
             Column::Allocated,
         ]),
-        order: vec![descending(Expr::Column(score))],
+        sort_keys: vec![descending_sort_key(Expr::Column(score))],
         limit: Some(count),
-        ..Plan::over(Table::Files)
+        ..Plan::scan_of_table(Table::Files)
     }
 }
 
 /// Returns the plan for `find`, which lists every matching entry. A pattern that ends in `/`
 /// matches only directories.
-pub fn find(pattern: Pattern, limit: Option<u64>) -> Plan {
-    let table = if pattern.source().ends_with(b"/") { Table::Dirs } else { Table::Entries };
+pub fn find_plan(pattern: Pattern, limit: Option<u64>) -> Plan {
+    let table = if pattern.glob_text().ends_with(b"/") { Table::Dirs } else { Table::Entries };
     let filter = match pattern.case_folded() {
-        Some(folded) => Expr::call(Op::Or, [Expr::Matches(pattern), Expr::Matches(folded)]),
-        None => Expr::Matches(pattern),
+        Some(folded) => Expr::call(Op::Or, [Expr::MatchesGlob(pattern), Expr::MatchesGlob(folded)]),
+        None => Expr::MatchesGlob(pattern),
     };
     Plan {
         filter: Some(filter),
-        outputs: output_columns([Column::Node, Column::Path]),
+        output_columns: output_columns([Column::Node, Column::Path]),
         limit,
-        ..Plan::over(table)
+        ..Plan::scan_of_table(table)
     }
 }
 
 /// Returns a plan that lists these columns of every entry.
-pub fn all_entries(columns: impl IntoIterator<Item = Column>) -> Plan {
-    Plan { outputs: output_columns(columns), ..Plan::over(Table::Entries) }
+pub fn all_entries_plan(columns: impl IntoIterator<Item = Column>) -> Plan {
+    Plan { output_columns: output_columns(columns), ..Plan::scan_of_table(Table::Entries) }
 }
 
 /// Returns a plan that lists every XML document with an element whose path matches `elements`.
-pub fn find_documents(elements: Pattern, limit: Option<u64>) -> Plan {
+pub fn find_xml_documents_plan(elements: Pattern, limit: Option<u64>) -> Plan {
     let outputs = output_columns([Column::Node, Column::Path]);
-    let source = Source::XmlElements(XmlElementsSource { pattern: elements });
-    Plan { source, outputs, limit, ..Plan::over(Table::Files) }
+    let source = Source::XmlElements(XmlElementsSource { element_path_pattern: elements });
+    Plan { source, output_columns: outputs, limit, ..Plan::scan_of_table(Table::Files) }
 }
 
-/// Returns the plan for `similar`: the `count` files whose features are nearest to `to`.
-pub fn similar(to: MaskedFeatures, count: u64) -> Plan {
-    let expr = Expr::Distance(to.into());
+/// Returns the plan for `similar_files_plan`: the `count` files whose features are nearest to `to`.
+pub fn similar_files_plan(to: MaskedFeatures, count: u64) -> Plan {
+    let expr = Expr::SimilarityDistance(to.into());
     let mut outputs = output_columns([Column::Node, Column::Path]);
     outputs.push(OutputColumn {
         name: "distance".into(),
@@ -165,12 +172,18 @@ pub fn similar(to: MaskedFeatures, count: u64) -> Plan {
     });
     let order = vec![SortKey { expr, descending: false, nulls_first: false }];
     let source = Source::NearestFiles(NearestFilesSource::default());
-    Plan { source, outputs, order, limit: Some(count), ..Plan::over(Table::Files) }
+    Plan {
+        source,
+        output_columns: outputs,
+        sort_keys: order,
+        limit: Some(count),
+        ..Plan::scan_of_table(Table::Files)
+    }
 }
 
 /// Returns whether the plan lists unsorted nodes and paths, as those of `find` do.
-pub fn is_find(plan: &Plan) -> bool {
-    plan.is_streaming() && plan.outputs == output_columns([Column::Node, Column::Path])
+pub fn is_find_plan(plan: &Plan) -> bool {
+    plan.is_streaming() && plan.output_columns == output_columns([Column::Node, Column::Path])
 }
 
 /// Returns a `CASE` expression that gives the label of the age bucket of an entry's `mtime`.
@@ -186,11 +199,11 @@ fn age_bucket_expr(now: &ZonedDateTime) -> Expr {
     Expr::Call(Op::Case, arguments)
 }
 
-fn is_kind(kind: EntryKind) -> Expr {
+fn kind_equals_expr(kind: EntryKind) -> Expr {
     Expr::call(Op::Eq, [Expr::Column(Column::Kind), Expr::text(kind.name())])
 }
 
-fn descending(expr: Expr) -> SortKey {
+fn descending_sort_key(expr: Expr) -> SortKey {
     SortKey { expr, descending: true, nulls_first: false }
 }
 

@@ -10,7 +10,7 @@ use statrs::distribution::{ContinuousCDF, Normal};
 
 /// Returns the half-width, in standard deviations, of a two-sided normal interval at the given
 /// confidence level.
-pub fn normal_quantile(confidence: f64) -> f64 {
+pub fn z_score_for_confidence(confidence: f64) -> f64 {
     Normal::standard().inverse_cdf(0.5 + confidence / 2.0)
 }
 
@@ -30,7 +30,7 @@ impl IntervalEstimate {
     pub const UNKNOWN: Self =
         Self { mean: 0.0, lower_margin: f64::INFINITY, upper_margin: f64::INFINITY };
 
-    pub fn is_certain(&self) -> bool {
+    pub fn has_zero_margins(&self) -> bool {
         self.lower_margin == 0.0 && self.upper_margin == 0.0
     }
 
@@ -41,14 +41,14 @@ impl IntervalEstimate {
     }
 
     /// Returns the average of the lower and upper margins.
-    pub fn mean_margin(&self) -> f64 {
+    pub fn average_of_margins(&self) -> f64 {
         self.lower_margin.midpoint(self.upper_margin)
     }
 }
 
 /// An estimate of what the unread entries add to one aggregate of one group.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct UnreadEstimate {
+pub struct UnreadEntriesEstimate {
     pub sum: IntervalEstimate,
     pub count: IntervalEstimate,
     /// The covariance of the sum and the count, on the scale of a squared margin. The interval of
@@ -56,7 +56,7 @@ pub struct UnreadEstimate {
     pub covariance: f64,
 }
 
-impl UnreadEstimate {
+impl UnreadEntriesEstimate {
     pub const UNKNOWN: Self =
         Self { sum: IntervalEstimate::UNKNOWN, count: IntervalEstimate::UNKNOWN, covariance: 0.0 };
 
@@ -69,8 +69,9 @@ impl UnreadEstimate {
     /// Returns the confidence interval of `sum / count`, given the estimated totals. By Fieller's
     /// theorem, it is the set of ratios `r` for which the interval of `sum - r × count` contains
     /// zero.
-    pub fn ratio_bounds(&self, sum: f64, count: f64) -> (f64, f64) {
-        let correlation = self.covariance / (self.sum.mean_margin() * self.count.mean_margin());
+    pub fn average_confidence_bounds(&self, sum: f64, count: f64) -> (f64, f64) {
+        let correlation =
+            self.covariance / (self.sum.average_of_margins() * self.count.average_of_margins());
         let correlation = if correlation.is_finite() { correlation.clamp(-1.0, 1.0) } else { 0.0 };
         // The ends are the roots of a·r² - 2b·r + c = 0. `side` is -1 for the lower root and 1 for the upper.
         let root = |sum_margin: f64, count_margin: f64, side: f64| {
@@ -120,11 +121,11 @@ mod tests {
 
     #[test]
     fn a_ratio_over_a_certain_count_has_the_interval_of_its_sum() {
-        let unread = UnreadEstimate {
+        let unread = UnreadEntriesEstimate {
             sum: IntervalEstimate { mean: 0.0, lower_margin: 100.0, upper_margin: 300.0 },
-            ..UnreadEstimate::default()
+            ..UnreadEntriesEstimate::default()
         };
-        assert_eq!(unread.ratio_bounds(1000.0, 10.0), (90.0, 130.0));
+        assert_eq!(unread.average_confidence_bounds(1000.0, 10.0), (90.0, 130.0));
     }
 
     #[test]
@@ -132,7 +133,7 @@ mod tests {
         let estimate =
             |margin| IntervalEstimate { mean: 0.0, lower_margin: margin, upper_margin: margin };
         let unread =
-            UnreadEstimate { sum: estimate(200.0), count: estimate(2.0), covariance: 400.0 };
-        assert_eq!(unread.ratio_bounds(1000.0, 10.0), (100.0, 100.0));
+            UnreadEntriesEstimate { sum: estimate(200.0), count: estimate(2.0), covariance: 400.0 };
+        assert_eq!(unread.average_confidence_bounds(1000.0, 10.0), (100.0, 100.0));
     }
 }

@@ -30,14 +30,17 @@ pub enum PlanError {
 impl Plan {
     /// Checks that the plan can be run. Every plan must pass, whether it was compiled here or received from the network.
     pub fn validate(&self) -> Result<(), PlanError> {
-        if self.paths.len() > Self::MAX_PATHS {
+        if self.search_paths.len() > Self::MAX_PATHS {
             return Err(PlanError::TooManyPaths);
         }
-        if !self.paths.iter().all(|query_path| path::is_normal(query_path)) {
+        if !self.search_paths.iter().all(|query_path| path::is_normalized_absolute(query_path)) {
             return Err(PlanError::PathNotNormalized);
         }
-        let column_counts = [self.outputs.len(), self.order.len(), self.aggregates().len()];
-        if self.outputs.is_empty() || column_counts.iter().any(|&count| count > Self::MAX_OUTPUTS) {
+        let column_counts =
+            [self.output_columns.len(), self.sort_keys.len(), self.aggregates().len()];
+        if self.output_columns.is_empty()
+            || column_counts.iter().any(|&count| count > Self::MAX_OUTPUTS)
+        {
             return Err(PlanError::ColumnCountOutOfRange);
         }
         if self.subqueries.len() > Self::MAX_SUBQUERIES {
@@ -46,16 +49,19 @@ impl Plan {
         if matches!(self.source, Source::Growth(_)) && shorthand::size_measure_of(self).is_none() {
             return Err(PlanError::UnsupportedGrowthQuery);
         }
-        if matches!(self.source, Source::XmlElements(_)) && !shorthand::is_find(self) {
+        if matches!(self.source, Source::XmlElements(_)) && !shorthand::is_find_plan(self) {
             return Err(PlanError::UnsupportedXmlQuery);
         }
-        if !self.exprs().all(|expr| expr.uses_only(self.source.schema())) {
+        if !self
+            .exprs_including_subqueries()
+            .all(|expr| expr.reads_only_columns(self.source.schema()))
+        {
             return Err(PlanError::ColumnNotInSchema);
         }
         let hard_link_sums = self
             .aggregates()
             .iter()
-            .filter(|aggregate| aggregate.function == AggregateFunction::SumOnce);
+            .filter(|aggregate| aggregate.function == AggregateFunction::SumCountingHardLinksOnce);
         if hard_link_sums.count() > 1 {
             return Err(PlanError::SeveralHardLinkSums);
         }

@@ -36,7 +36,7 @@ impl ValueType {
     }
 
     /// Returns the name of the type as it appears in error messages.
-    pub fn noun(self) -> &'static str {
+    pub fn name_in_error_messages(self) -> &'static str {
         match self {
             Self::Null => "NULL",
             Self::Bool => "a condition",

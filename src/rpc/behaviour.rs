@@ -82,11 +82,14 @@ impl MemberGateBehaviour {
     }
 
     fn is_member_connection(&self, id: ConnectionId) -> bool {
-        self.connections.get(&id).is_some_and(|connection| connection.is_peer_member)
+        self.connections.get(&id).is_some_and(|connection| connection.was_peer_member_at_connect)
     }
 
     fn non_member_connection_count(&self) -> usize {
-        self.connections.values().filter(|connection| !connection.is_peer_member).count()
+        self.connections
+            .values()
+            .filter(|connection| !connection.was_peer_member_at_connect)
+            .count()
     }
 
     /// Counts the other connections to `peer` that gossipsub knows of. libp2p's own count includes
@@ -96,7 +99,9 @@ impl MemberGateBehaviour {
         self.connections
             .iter()
             .filter(|(other, connection)| {
-                **other != id && connection.is_peer_member && Some(connection.peer) == node
+                **other != id
+                    && connection.was_peer_member_at_connect
+                    && Some(connection.peer) == node
             })
             .count()
     }
@@ -145,7 +150,7 @@ impl NetworkBehaviour for MemberGateBehaviour {
             }
             FromSwarm::ConnectionClosed(event) => {
                 let closed = self.connections.remove(&event.connection_id);
-                if closed.is_some_and(|connection| connection.is_peer_member) {
+                if closed.is_some_and(|connection| connection.was_peer_member_at_connect) {
                     let remaining_established =
                         self.other_member_connection_count(event.connection_id, event.peer_id);
                     self.gossip.on_swarm_event(FromSwarm::ConnectionClosed(ConnectionClosed {

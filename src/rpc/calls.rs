@@ -17,7 +17,7 @@ use crate::cluster::hierarchy::SubQuery;
 use crate::cluster::membership::NodeId;
 use crate::engine::executor::QueryShare;
 use crate::engine::walk::DirFingerprint;
-use crate::query::{PackedRows, Partial, Plan};
+use crate::query::{PackedRows, PartialResult, Plan};
 
 /// The size at which streamed rows are split into several messages.
 const ROWS_CHUNK_BYTES: usize = MAX_MESSAGE_BYTES / 8;
@@ -34,15 +34,15 @@ pub enum RpcRequest {
         shares: HashMap<NodeId, QueryShare>,
     },
     /// Asks a running query for another round of sampling.
-    Proceed,
+    ContinueSampling,
     /// Asks a running query to answer at once with what it has.
-    Stop,
+    StopAndAnswerNow,
     /// Asks for the status of every member.
-    Status(StatusOptions),
-    /// Collects the status of some of the nodes, on behalf of the node that got [`Self::Status`].
+    ClusterStatus(StatusOptions),
+    /// Collects the status of some of the nodes, on behalf of the node that got [`Self::ClusterStatus`].
     NodeStatus { sub_query: SubQuery, options: StatusOptions },
     /// Asks for an invite that admits up to `uses` nodes, and expires after `valid`.
-    Invite { uses: u32, valid: Duration },
+    IssueInvite { uses: u32, valid: Duration },
     /// Asks for a link to the web page that expires after `valid` or, if that is `None`, for the
     /// token of the metrics.
     AuthToken { valid: Option<Duration>, revoke: bool },
@@ -58,16 +58,16 @@ pub enum RpcReply {
     Heartbeat,
     /// Some rows of a plan that streams its results.
     Rows(PackedRows),
-    /// The answer so far. A later estimate, or the final `Partial`, supersedes it.
-    Estimate(Box<Partial>),
-    Partial(Box<Partial>),
+    /// The answer so far. A later estimate, or the final `FinalPartialAnswer`, supersedes it.
+    InterimEstimate(Box<PartialResult>),
+    FinalPartialAnswer(Box<PartialResult>),
     /// This node cannot take part in the query, though others may.
-    Declined(String),
+    DeclinedByThisNode(String),
     /// The request itself is at fault, so no other node would do better.
     Failed(String),
     ClusterStatus(ClusterStatus),
     /// An invite or an auth token.
-    Token(String),
+    InviteOrAuthToken(String),
     NodeStatuses(Vec<NodeStatus>),
     /// One fingerprint for each requested directory, with `None` for one that could not be read.
     Fingerprints(Vec<Option<DirFingerprint>>),
@@ -76,7 +76,7 @@ pub enum RpcReply {
 impl RpcRequest {
     /// Returns a request for the status of every member.
     pub fn cluster_status(options: StatusOptions) -> Self {
-        Self::Status(options)
+        Self::ClusterStatus(options)
     }
 
     /// Returns a request for the status of the nodes that `sub_query` covers.
@@ -87,7 +87,7 @@ impl RpcRequest {
     /// Returns the options of a request for status, or the defaults for any other request.
     pub fn status_options(&self) -> StatusOptions {
         match self {
-            Self::Status(options) | Self::NodeStatus { options, .. } => *options,
+            Self::ClusterStatus(options) | Self::NodeStatus { options, .. } => *options,
             _ => StatusOptions::default(),
         }
     }
@@ -115,12 +115,12 @@ fn encode_request(request: RpcRequest) -> request::Kind {
             Kind::SubQuery(proto::SubQueryRequest {
                 plan: Some(plan::encode(&plan)),
                 sub_query: Some(sub_query::encode(sub_query)),
-                shares: shares.into_iter().map(sub_query::encode_share).collect(),
+                shares: shares.into_iter().map(sub_query::encode_query_share).collect(),
             })
         }
-        RpcRequest::Proceed => Kind::Proceed(proto::Empty {}),
-        RpcRequest::Stop => Kind::Stop(proto::Empty {}),
-        RpcRequest::Status(StatusOptions { settle, include_workers }) => {
+        RpcRequest::ContinueSampling => Kind::Proceed(proto::Empty {}),
+        RpcRequest::StopAndAnswerNow => Kind::Stop(proto::Empty {}),
+        RpcRequest::ClusterStatus(StatusOptions { settle, include_workers }) => {
             Kind::ClusterStatus(proto::ClusterStatusRequest { settle, include_workers })
         }
         RpcRequest::NodeStatus { sub_query, options } => {
@@ -128,7 +128,7 @@ fn encode_request(request: RpcRequest) -> request::Kind {
             let sub_query = Some(sub_query::encode(sub_query));
             Kind::NodeStatus(proto::NodeStatusRequest { sub_query, settle, include_workers })
         }
-        RpcRequest::Invite { uses, valid } => {
+        RpcRequest::IssueInvite { uses, valid } => {
             Kind::Invite(proto::InviteRequest { uses, valid_millis: millis(valid) })
         }
         RpcRequest::AuthToken { valid, revoke } => {
@@ -153,10 +153,10 @@ fn decode_request(kind: request::Kind) -> Result<RpcRequest, RpcError> {
         Kind::SubQuery(request) => RpcRequest::SubQuery {
             plan: decode_plan(request.plan)?,
             sub_query: sub_query::decode(request.sub_query.unwrap_or_default())?,
-            shares: request.shares.into_iter().map(sub_query::decode_share).try_collect()?,
+            shares: request.shares.into_iter().map(sub_query::decode_query_share).try_collect()?,
         },
-        Kind::Proceed(_) => RpcRequest::Proceed,
-        Kind::Stop(_) => RpcRequest::Stop,
+        Kind::Proceed(_) => RpcRequest::ContinueSampling,
+        Kind::Stop(_) => RpcRequest::StopAndAnswerNow,
         Kind::ClusterStatus(proto::ClusterStatusRequest { settle, include_workers }) => {
             RpcRequest::cluster_status(StatusOptions { settle, include_workers })
         }
@@ -165,7 +165,7 @@ fn decode_request(kind: request::Kind) -> Result<RpcRequest, RpcError> {
             RpcRequest::node_status(sub_query, StatusOptions { settle, include_workers })
         }
         Kind::Invite(proto::InviteRequest { uses, valid_millis }) => {
-            RpcRequest::Invite { uses, valid: Duration::from_millis(valid_millis) }
+            RpcRequest::IssueInvite { uses, valid: Duration::from_millis(valid_millis) }
         }
         Kind::AuthToken(proto::AuthTokenRequest { valid_millis, revoke }) => {
             RpcRequest::AuthToken { valid: valid_millis.map(Duration::from_millis), revoke }
@@ -194,11 +194,13 @@ impl MessageSender {
                 }
                 return Ok(());
             }
-            RpcReply::Estimate(partial) => {
-                Kind::Estimate(self.send_partial_pieces(*partial).await?)
+            RpcReply::InterimEstimate(partial) => {
+                Kind::Estimate(self.send_pieces_and_build_trailer(*partial).await?)
             }
-            RpcReply::Partial(partial) => Kind::Trailer(self.send_partial_pieces(*partial).await?),
-            RpcReply::Declined(reason) => Kind::Declined(reason),
+            RpcReply::FinalPartialAnswer(partial) => {
+                Kind::Trailer(self.send_pieces_and_build_trailer(*partial).await?)
+            }
+            RpcReply::DeclinedByThisNode(reason) => Kind::Declined(reason),
             RpcReply::Failed(reason) => Kind::Failed(reason),
             RpcReply::ClusterStatus(cluster) => {
                 Kind::ClusterStatus(status::encode_cluster_status(cluster))
@@ -206,7 +208,7 @@ impl MessageSender {
             RpcReply::NodeStatuses(nodes) => Kind::NodeStatuses(proto::NodeStatuses {
                 nodes: nodes.into_iter().map(status::encode_node_status).collect(),
             }),
-            RpcReply::Token(token) => Kind::Token(token),
+            RpcReply::InviteOrAuthToken(token) => Kind::Token(token),
             RpcReply::Fingerprints(taken) => Kind::Fingerprints(fingerprints::encode_reply(taken)),
         };
         self.send_reply_message(kind).await
@@ -218,11 +220,11 @@ impl MessageSender {
 
     /// Sends the groups and rows of a partial answer, and returns the trailer, which holds the rest
     /// of it and must follow them.
-    async fn send_partial_pieces(
+    async fn send_pieces_and_build_trailer(
         &mut self,
-        partial: Partial,
+        partial: PartialResult,
     ) -> Result<proto::PartialTrailer, RpcError> {
-        for piece in partial::encode_pieces(&partial) {
+        for piece in partial::encode_group_and_row_pieces(&partial) {
             self.send_reply_message(reply::Kind::Piece(piece)).await?;
         }
         Ok(partial::encode_trailer(partial))
@@ -240,10 +242,10 @@ impl MessageReceiver {
     pub async fn receive_reply(&mut self, plan: Option<&Plan>) -> Result<RpcReply, RpcError> {
         use reply::Kind;
         let require_plan = || plan.ok_or_else(|| malformed("an answer to no query"));
-        let finish_partial = |pieces: Option<Partial>, trailer| {
+        let finish_partial = |pieces: Option<PartialResult>, trailer| {
             let pieces = match pieces {
                 Some(pieces) => pieces,
-                None => Partial::new(require_plan()?),
+                None => PartialResult::new(require_plan()?),
             };
             partial::finish_with_trailer(pieces, trailer).map(Box::new)
         };
@@ -253,18 +255,23 @@ impl MessageReceiver {
             let reply = match message.kind.ok_or_else(|| malformed("an unknown reply"))? {
                 Kind::Piece(piece) => {
                     let plan = require_plan()?;
-                    let pieces = pieces.get_or_insert_with(|| Partial::new(plan));
+                    let pieces = pieces.get_or_insert_with(|| PartialResult::new(plan));
                     partial::decode_piece_into(pieces, piece, plan)?;
                     continue;
                 }
-                Kind::Estimate(trailer) => RpcReply::Estimate(finish_partial(pieces, trailer)?),
-                Kind::Trailer(trailer) => RpcReply::Partial(finish_partial(pieces, trailer)?),
+                Kind::Estimate(trailer) => {
+                    RpcReply::InterimEstimate(finish_partial(pieces, trailer)?)
+                }
+                Kind::Trailer(trailer) => {
+                    RpcReply::FinalPartialAnswer(finish_partial(pieces, trailer)?)
+                }
                 Kind::Heartbeat(_) => RpcReply::Heartbeat,
                 Kind::Rows(packed) => {
-                    let rows = PackedRows::from_packed(packed, require_plan()?.outputs.len());
+                    let rows =
+                        PackedRows::from_packed(packed, require_plan()?.output_columns.len());
                     RpcReply::Rows(rows.ok_or_else(|| malformed("rows"))?)
                 }
-                Kind::Declined(reason) => RpcReply::Declined(reason),
+                Kind::Declined(reason) => RpcReply::DeclinedByThisNode(reason),
                 Kind::Failed(reason) => RpcReply::Failed(reason),
                 Kind::ClusterStatus(cluster) => {
                     RpcReply::ClusterStatus(status::decode_cluster_status(cluster)?)
@@ -272,7 +279,7 @@ impl MessageReceiver {
                 Kind::NodeStatuses(proto::NodeStatuses { nodes }) => RpcReply::NodeStatuses(
                     nodes.into_iter().map(status::decode_node_status).try_collect()?,
                 ),
-                Kind::Token(token) => RpcReply::Token(token),
+                Kind::Token(token) => RpcReply::InviteOrAuthToken(token),
                 Kind::Fingerprints(taken) => {
                     RpcReply::Fingerprints(fingerprints::decode_reply(taken))
                 }
@@ -291,7 +298,7 @@ mod tests {
         let node = NodeId([1; 32]);
         for (settle, include_workers) in [(true, false), (false, true)] {
             let options = StatusOptions { settle, include_workers };
-            let from_peer = RpcRequest::node_status(SubQuery::direct(node, 1), options);
+            let from_peer = RpcRequest::node_status(SubQuery::for_recipient_only(node, 1), options);
             for sent in [RpcRequest::cluster_status(options), from_peer] {
                 let received = decode_request(encode_request(sent)).unwrap().status_options();
                 assert_eq!((received.settle, received.include_workers), (settle, include_workers));

@@ -35,7 +35,7 @@ impl RpcChannel {
     }
 
     /// Wraps a stream of a connection to a peer, which states its feature level on that connection.
-    pub(super) fn to_peer(
+    pub(super) fn from_peer_stream(
         stream: impl AsyncRead + AsyncWrite + Send + 'static,
         peer_level: PeerFeatureLevel,
     ) -> Self {
@@ -56,7 +56,7 @@ impl RpcChannel {
             reader: Box::new(tokio::io::BufReader::new(reader)),
             max_message_bytes: MAX_MESSAGE_BYTES,
             read_timeout: Some(SILENCE_TIMEOUT),
-            peer_level,
+            peer_feature_level: peer_level,
             store_encoding,
         };
         Self { sender, receiver }
@@ -105,7 +105,7 @@ impl MessageSender {
     }
 
     /// Tells the other end that no more messages will be sent.
-    pub async fn finish(&mut self) {
+    pub async fn close_write_side(&mut self) {
         // If this fails the other end has gone, and does not need to be told.
         let _ = self.writer.shutdown().await;
     }
@@ -119,7 +119,7 @@ pub struct MessageReceiver {
     /// How long to wait for the next byte, or `None` to wait for ever. It does not limit the time
     /// for a whole message, so a slow link is not mistaken for a dead one.
     pub read_timeout: Option<Duration>,
-    pub(super) peer_level: PeerFeatureLevel,
+    pub(super) peer_feature_level: PeerFeatureLevel,
     pub(super) store_encoding: SharedStoreEncoding,
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
-use super::connections::{ConnectionLease, Peers};
+use super::connections::{ClusterHandle, ConnectionLease};
 use super::{RpcChannel, RpcError, RpcReply, RpcRequest, SILENCE_TIMEOUT, StreamProtocol};
 use crate::cluster::membership::NodeId;
 use crate::query::Plan;
@@ -24,15 +24,15 @@ pub struct OpenCall {
 /// the first reply, the request is built and sent once more. `plan` is needed to decode a query's
 /// replies.
 pub async fn start_call(
-    peers: &Peers,
+    peers: &ClusterHandle,
     peer: NodeId,
     build_request: impl Fn() -> RpcRequest,
     plan: Option<&Plan>,
     reply_timeout: Duration,
 ) -> Result<(OpenCall, RpcReply), RpcError> {
-    let entry = peers.connections.entry(peer);
-    let lease = entry.lease();
-    let stream_permit = entry.query_streams.clone().acquire_owned().await.ok();
+    let entry = peers.connection_pool.entry(peer);
+    let lease = entry.lease_connection();
+    let stream_permit = entry.query_stream_permits.clone().acquire_owned().await.ok();
     let mut may_retry = true;
     loop {
         let connection = if reply_timeout < SILENCE_TIMEOUT {
@@ -41,7 +41,7 @@ pub async fn start_call(
             entry.get_or_dial().await?
         };
         let send_request = async {
-            let mut channel = connection.open(StreamProtocol::Query).await?;
+            let mut channel = connection.open_channel(StreamProtocol::Query).await?;
             channel.sender.send_request(build_request()).await?;
             Ok(channel)
         };
@@ -75,7 +75,7 @@ pub async fn start_call(
 /// Sends a request that has a single reply, and waits for that reply, skipping heartbeats. If the
 /// peer declines the request, its reason is returned as the error.
 pub async fn call_unary(
-    peers: &Peers,
+    peers: &ClusterHandle,
     peer: NodeId,
     build_request: impl Fn() -> RpcRequest,
 ) -> Result<RpcReply, RpcError> {
@@ -84,7 +84,7 @@ pub async fn call_unary(
     loop {
         match reply {
             RpcReply::Heartbeat => reply = call.channel.receiver.receive_reply(None).await?,
-            RpcReply::Declined(reason) => return Err(RpcError::Failed(reason)),
+            RpcReply::DeclinedByThisNode(reason) => return Err(RpcError::Failed(reason)),
             reply => return Ok(reply),
         }
     }
@@ -99,6 +99,6 @@ pub async fn with_timeout<T>(
 }
 
 /// Returns the error for a reply whose kind does not match the request that was sent.
-pub fn unexpected_reply() -> RpcError {
+pub fn unexpected_reply_error() -> RpcError {
     RpcError::Malformed("a reply to another request".into())
 }

@@ -39,12 +39,12 @@ impl AsRef<str> for StreamProtocol {
     }
 }
 
-pub(super) type OpenResultSender = oneshot::Sender<Result<RpcChannel, RpcError>>;
+pub(super) type OpenStreamResultSender = oneshot::Sender<Result<RpcChannel, RpcError>>;
 
 /// Asks the task that runs a connection to open a stream on it.
-pub(super) struct OpenRequest {
+pub(super) struct OpenStreamRequest {
     pub protocol: StreamProtocol,
-    pub result: OpenResultSender,
+    pub result_sender: OpenStreamResultSender,
 }
 
 /// An authenticated, multiplexed connection to a peer. Clones refer to the same connection.
@@ -53,12 +53,12 @@ pub struct Connection {
     pub peer: NodeId,
     /// Whether the peer was a member when it connected. If it was not, the connection carries only
     /// the join and membership protocols.
-    pub is_peer_member: bool,
+    pub was_peer_member_at_connect: bool,
     id: ConnectionId,
-    open_requests: mpsc::UnboundedSender<OpenRequest>,
+    open_stream_requests: mpsc::UnboundedSender<OpenStreamRequest>,
     close_requests: mpsc::UnboundedSender<ConnectionId>,
     /// When either end last opened a stream.
-    last_call: Arc<Mutex<Instant>>,
+    last_stream_opened_at: Arc<Mutex<Instant>>,
 }
 
 impl PartialEq for Connection {
@@ -75,19 +75,28 @@ impl Connection {
         peer: NodeId,
         is_trusted: bool,
         close_requests: mpsc::UnboundedSender<ConnectionId>,
-    ) -> (Self, mpsc::UnboundedReceiver<OpenRequest>) {
+    ) -> (Self, mpsc::UnboundedReceiver<OpenStreamRequest>) {
         let (open_requests, queue) = mpsc::unbounded_channel();
         let last_call = Arc::new(Mutex::new(Instant::now()));
         (
-            Self { peer, is_peer_member: is_trusted, id, open_requests, close_requests, last_call },
+            Self {
+                peer,
+                was_peer_member_at_connect: is_trusted,
+                id,
+                open_stream_requests: open_requests,
+                close_requests,
+                last_stream_opened_at: last_call,
+            },
             queue,
         )
     }
 
     /// Opens a new stream for one call.
-    pub async fn open(&self, protocol: StreamProtocol) -> Result<RpcChannel, RpcError> {
+    pub async fn open_channel(&self, protocol: StreamProtocol) -> Result<RpcChannel, RpcError> {
         let (result, opened) = oneshot::channel();
-        self.open_requests.send(OpenRequest { protocol, result }).map_err(|_| RpcError::Closed)?;
+        self.open_stream_requests
+            .send(OpenStreamRequest { protocol, result_sender: result })
+            .map_err(|_| RpcError::Closed)?;
         opened.await.map_err(|_| RpcError::Closed)?
     }
 
@@ -97,21 +106,21 @@ impl Connection {
         let _ = self.close_requests.send(self.id);
     }
 
-    pub(super) fn record_call(&self) {
-        *self.last_call.lock() = Instant::now();
+    pub(super) fn record_stream_opened(&self) {
+        *self.last_stream_opened_at.lock() = Instant::now();
     }
 
     /// Returns the time since either end last opened a stream.
-    pub(super) fn unused_for(&self) -> Duration {
-        self.last_call.lock().elapsed()
+    pub(super) fn time_since_stream_opened(&self) -> Duration {
+        self.last_stream_opened_at.lock().elapsed()
     }
 
     pub fn is_closed(&self) -> bool {
-        self.open_requests.is_closed()
+        self.open_stream_requests.is_closed()
     }
 
     /// Waits until the connection has closed.
     pub async fn closed(&self) {
-        self.open_requests.closed().await;
+        self.open_stream_requests.closed().await;
     }
 }

@@ -15,16 +15,16 @@ type ConnectionClosedSignal = Pin<Box<WaitForCancellationFutureOwned>>;
 
 /// A libp2p stream that does not outlive its connection. It has a signal for each direction,
 /// because a reader and a writer in different tasks may both be waiting.
-pub struct ConnectionStream {
+pub struct CloseAwareStream {
     stream: Stream,
-    closed_for_reader: ConnectionClosedSignal,
-    closed_for_writer: ConnectionClosedSignal,
+    reader_close_signal: ConnectionClosedSignal,
+    writer_close_signal: ConnectionClosedSignal,
 }
 
-impl ConnectionStream {
+impl CloseAwareStream {
     pub fn new(stream: Stream, connection_closed: &CancellationToken) -> Self {
         let signal = || Box::pin(connection_closed.clone().cancelled_owned());
-        Self { stream, closed_for_reader: signal(), closed_for_writer: signal() }
+        Self { stream, reader_close_signal: signal(), writer_close_signal: signal() }
     }
 }
 
@@ -43,34 +43,34 @@ fn fail_if_pending_after_close<T>(
     }
 }
 
-impl AsyncRead for ConnectionStream {
+impl AsyncRead for CloseAwareStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &mut [u8],
     ) -> Poll<io::Result<usize>> {
         let poll = Pin::new(&mut self.stream).poll_read(cx, bytes);
-        fail_if_pending_after_close(&mut self.closed_for_reader, cx, poll)
+        fail_if_pending_after_close(&mut self.reader_close_signal, cx, poll)
     }
 }
 
-impl AsyncWrite for ConnectionStream {
+impl AsyncWrite for CloseAwareStream {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let poll = Pin::new(&mut self.stream).poll_write(cx, bytes);
-        fail_if_pending_after_close(&mut self.closed_for_writer, cx, poll)
+        fail_if_pending_after_close(&mut self.writer_close_signal, cx, poll)
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let poll = Pin::new(&mut self.stream).poll_flush(cx);
-        fail_if_pending_after_close(&mut self.closed_for_writer, cx, poll)
+        fail_if_pending_after_close(&mut self.writer_close_signal, cx, poll)
     }
 
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let poll = Pin::new(&mut self.stream).poll_close(cx);
-        fail_if_pending_after_close(&mut self.closed_for_writer, cx, poll)
+        fail_if_pending_after_close(&mut self.writer_close_signal, cx, poll)
     }
 }

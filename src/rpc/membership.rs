@@ -9,7 +9,7 @@ use super::channel::{
 };
 use super::error::{RpcError, malformed};
 use super::wire::proto::{self, membership_message::Kind};
-use super::wire::{WireNames, decode_array};
+use super::wire::{EnumWireNames, decode_array};
 use crate::cluster::membership::{FeatureLevel, InviteSecret, MemberRecord, RecordId};
 
 /// The most member records in one message. They fit even if each is as large as a record can be.
@@ -23,7 +23,7 @@ pub enum MembershipMessage {
         name: String,
     },
     Hello(SyncHello),
-    Welcome(SyncWelcome),
+    Welcome(SyncHelloReply),
     Refusal(MembershipRefusal),
     /// Lists the records that the sender holds, so that the receiver can send the rest.
     RecordIds(Vec<RecordId>),
@@ -33,20 +33,20 @@ pub enum MembershipMessage {
 /// The first message from a member that wants to synchronise member logs.
 pub struct SyncHello {
     /// A random number for each start of a node, so that a copy of its state directory is noticed.
-    pub instance: u64,
+    pub process_instance_id: u64,
     /// The digest of the sender's member log.
-    pub digest: [u8; 32],
+    pub member_log_digest: [u8; 32],
     /// The sender's chain of admission records, for a receiver that has not heard of it yet.
     pub admission_chain: Vec<MemberRecord>,
 }
 
 /// The answer to a [`SyncHello`] from a node that accepts the sender as a member.
 #[derive(Clone, Copy)]
-pub struct SyncWelcome {
+pub struct SyncHelloReply {
     /// A random number for each start of a node, so that a copy of its state directory is noticed.
-    pub instance: u64,
+    pub process_instance_id: u64,
     /// The digest of the answering node's member log.
-    pub digest: [u8; 32],
+    pub member_log_digest: [u8; 32],
     /// Set if the dialer was not known as a member when it connected. Such a connection carries no
     /// gossip or queries, so the dialer must make another.
     pub must_redial: bool,
@@ -70,7 +70,7 @@ pub enum RefusalKind {
     Other,
 }
 
-const REFUSAL_NAMES: WireNames<RefusalKind> = WireNames(
+const REFUSAL_NAMES: EnumWireNames<RefusalKind> = EnumWireNames(
     "refusal",
     &[
         (RefusalKind::Removed, "removed"),
@@ -80,7 +80,7 @@ const REFUSAL_NAMES: WireNames<RefusalKind> = WireNames(
 );
 
 fn encode_records(records: &[MemberRecord]) -> Vec<Vec<u8>> {
-    records.iter().map(|record| record.bytes().to_vec()).collect()
+    records.iter().map(|record| record.signed_bytes().to_vec()).collect()
 }
 
 fn decode_records(records: &[Vec<u8>]) -> Result<Vec<MemberRecord>, RpcError> {
@@ -97,14 +97,18 @@ impl MessageSender {
                 Kind::Join(proto::Join { secret: secret.0.to_vec(), name })
             }
             MembershipMessage::Hello(SyncHello {
-                instance,
-                digest,
+                process_instance_id: instance,
+                member_log_digest: digest,
                 admission_chain: credentials,
             }) => {
                 let admission_chain = encode_records(&credentials);
                 Kind::Hello(proto::SyncHello { instance, digest: digest.to_vec(), admission_chain })
             }
-            MembershipMessage::Welcome(SyncWelcome { instance, digest, must_redial }) => {
+            MembershipMessage::Welcome(SyncHelloReply {
+                process_instance_id: instance,
+                member_log_digest: digest,
+                must_redial,
+            }) => {
                 Kind::Welcome(proto::SyncWelcome { instance, digest: digest.to_vec(), must_redial })
             }
             MembershipMessage::Refusal(MembershipRefusal { kind, reason }) => {
@@ -152,7 +156,7 @@ impl MessageReceiver {
 
     async fn receive_membership_frame(&mut self) -> Result<Kind, RpcError> {
         let proto::MembershipMessage { kind, feature_level } = self.receive().await?;
-        self.peer_level.set(FeatureLevel(feature_level));
+        self.peer_feature_level.set(FeatureLevel(feature_level));
         kind.ok_or_else(|| malformed("an unknown greeting"))
     }
 
@@ -166,13 +170,13 @@ impl MessageReceiver {
                 MembershipMessage::Join { secret: InviteSecret(decode_array(&secret)?), name }
             }
             Kind::Hello(hello) => MembershipMessage::Hello(SyncHello {
-                instance: hello.instance,
-                digest: decode_array(&hello.digest)?,
+                process_instance_id: hello.instance,
+                member_log_digest: decode_array(&hello.digest)?,
                 admission_chain: decode_records(&hello.admission_chain)?,
             }),
-            Kind::Welcome(welcome) => MembershipMessage::Welcome(SyncWelcome {
-                instance: welcome.instance,
-                digest: decode_array(&welcome.digest)?,
+            Kind::Welcome(welcome) => MembershipMessage::Welcome(SyncHelloReply {
+                process_instance_id: welcome.instance,
+                member_log_digest: decode_array(&welcome.digest)?,
                 must_redial: welcome.must_redial,
             }),
             Kind::Refusal(refusal) => MembershipMessage::Refusal(MembershipRefusal {

@@ -42,13 +42,15 @@ pub use connection_handle::{Connection, StreamProtocol};
 pub use error::RpcError;
 pub use event::NetworkEvent;
 pub use hierarchy_batches::HierarchyBatch;
-pub use membership::{MembershipMessage, MembershipRefusal, RefusalKind, SyncHello, SyncWelcome};
+pub use membership::{
+    MembershipMessage, MembershipRefusal, RefusalKind, SyncHello, SyncHelloReply,
+};
 #[cfg(any(test, feature = "lab"))]
 pub use negotiation::StoreEncoding;
 pub use network::Network;
 pub use status::{ClusterStatus, MemberStatus, NodeStatus, StatusOptions};
 pub use store_commands::{
-    ChangeOptions, CommandExtension, ExtendedMessage, LayoutCommand, StoreCommand,
+    CommandExtension, DataMoveOptions, ExtendedMessage, LayoutCommand, StoreCommand,
     StoreCommandReply,
 };
 pub use wire::fingerprints::DirectoryInRoot;

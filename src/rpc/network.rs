@@ -12,8 +12,8 @@ use super::error::RpcError;
 use super::event::NetworkEvent;
 use super::swarm::{HANDSHAKE_TIMEOUT, SwarmCommand, SwarmDriver};
 use super::wire::proto;
-use crate::base::worker::{Worker, WorkerRegistry, WorkerStatus, WorkerTask};
-use crate::cluster::membership::{MemberRecord, NodeId, NodeIdentity};
+use crate::base::worker::{Worker, WorkerRegistry, WorkerStatusHandle, WorkerTask};
+use crate::cluster::membership::{MemberRecord, NodeId, NodeSecretKey};
 
 /// The largest member record that is sent by gossip, since gossipsub silently loses messages near
 /// its limit of 64 KiB. A larger record spreads when neighbours synchronise their member logs, which
@@ -43,7 +43,7 @@ impl Worker for NetworkWorker {
         "network driver".into()
     }
 
-    fn run(self, _status: WorkerStatus) -> WorkerTask {
+    fn run(self, _status: WorkerStatusHandle) -> WorkerTask {
         Box::pin(self.driver.run(self.commands))
     }
 }
@@ -51,7 +51,7 @@ impl Worker for NetworkWorker {
 impl Network {
     /// Starts the network in a task of its own. Returns its handle and the queue of its events.
     pub fn start(
-        identity: &NodeIdentity,
+        identity: &NodeSecretKey,
         workers: &WorkerRegistry,
     ) -> Result<(Self, mpsc::UnboundedReceiver<NetworkEvent>), RpcError> {
         let (commands, command_receiver) = mpsc::unbounded_channel();
@@ -59,7 +59,9 @@ impl Network {
         let (address_sender, listen_addresses) = watch::channel(Vec::new());
         let driver = SwarmDriver::new(identity, event_sender, address_sender)
             .map_err(|error| RpcError::Failed(error.to_string()))?;
-        tokio::spawn(workers.task(NetworkWorker { driver, commands: command_receiver }));
+        tokio::spawn(
+            workers.register_async_worker(NetworkWorker { driver, commands: command_receiver }),
+        );
         Ok((Self { commands, listen_addresses }, events))
     }
 
@@ -137,7 +139,7 @@ impl Network {
 
     /// Spreads a member record to the connected members, unless it is too large for gossip.
     pub fn gossip_record(&self, record: &MemberRecord) {
-        if record.bytes().len() <= MAX_GOSSIP_RECORD_BYTES {
+        if record.signed_bytes().len() <= MAX_GOSSIP_RECORD_BYTES {
             self.send_command(SwarmCommand::GossipRecord(record.clone()));
         }
     }
@@ -168,7 +170,7 @@ mod tests {
     use crate::rpc::connection_handle::StreamProtocol;
     use crate::rpc::membership::{MembershipMessage, SyncHello};
     use crate::rpc::negotiation::StoreEncoding;
-    use crate::rpc::swarm::{IDLE_CONNECTION_TIMEOUT, UNUSED_CONNECTION_TIMEOUT};
+    use crate::rpc::swarm::{STREAMLESS_CONNECTION_TIMEOUT, UNUSED_CONNECTION_TIMEOUT};
 
     struct TestPeer {
         id: NodeId,
@@ -178,7 +180,7 @@ mod tests {
 
     impl TestPeer {
         async fn start() -> Self {
-            let identity = NodeIdentity::generate();
+            let identity = NodeSecretKey::generate();
             let (network, events) = Network::start(&identity, &WorkerRegistry::default()).unwrap();
             network.listen(&NodeAddress::any_loopback_port()).await.unwrap();
             Self { id: identity.id(), network, events }
@@ -213,7 +215,7 @@ mod tests {
         let untrusted = outsider.connect_to(&host).await;
         let _trusted = member.connect_to(&host).await;
         let new_record = || {
-            let log = MemberLog::found_cluster(&NodeIdentity::generate(), "a", 1).unwrap();
+            let log = MemberLog::found_cluster(&NodeSecretKey::generate(), "a", 1).unwrap();
             log.records().next().unwrap()
         };
 
@@ -225,7 +227,7 @@ mod tests {
                 event = member.events.recv() => break event,
             }
         };
-        let mut query = untrusted.open(StreamProtocol::Query).await.unwrap();
+        let mut query = untrusted.open_channel(StreamProtocol::Query).await.unwrap();
         let refused = query.receiver.receive_reply(None).await;
 
         assert!(
@@ -245,12 +247,12 @@ mod tests {
             tokio::time::pause();
             tokio::time::advance(UNUSED_CONNECTION_TIMEOUT / 2).await;
             tokio::time::resume();
-            let mut call = used.open(StreamProtocol::Query).await.unwrap();
-            call.sender.send_request(RpcRequest::Stop).await.unwrap();
+            let mut call = used.open_channel(StreamProtocol::Query).await.unwrap();
+            call.sender.send_request(RpcRequest::StopAndAnswerNow).await.unwrap();
             assert!(matches!(host.events.recv().await, Some(NetworkEvent::IncomingCall(..))));
         }
 
-        tokio::time::timeout(IDLE_CONNECTION_TIMEOUT / 2, spare.closed()).await.unwrap();
+        tokio::time::timeout(STREAMLESS_CONNECTION_TIMEOUT / 2, spare.closed()).await.unwrap();
         assert!(!used.is_closed());
     }
 
@@ -258,7 +260,7 @@ mod tests {
     async fn pending_reads_and_writes_fail_when_this_end_closes_the_connection() {
         let (mut host, member) = start_two_members().await;
         let connection = member.connect_to(&host).await;
-        let mut ours = connection.open(StreamProtocol::Store).await.unwrap();
+        let mut ours = connection.open_channel(StreamProtocol::Store).await.unwrap();
         ours.sender.send_bytes(b"?").await.unwrap();
         let (_, mut theirs) = host.accept_call().await;
         theirs.sender.send_bytes(b"!").await.unwrap();
@@ -272,7 +274,7 @@ mod tests {
         connection.close();
 
         for waiting in [reading, writing] {
-            let outcome = tokio::time::timeout(IDLE_CONNECTION_TIMEOUT, waiting).await;
+            let outcome = tokio::time::timeout(STREAMLESS_CONNECTION_TIMEOUT, waiting).await;
             let outcome = outcome.expect("it still waits");
             assert!(matches!(outcome, Ok(Err(RpcError::Closed))), "{outcome:?}");
         }
@@ -283,9 +285,13 @@ mod tests {
         let (mut host, member) = start_two_members().await;
         let mut encoding_after_hello = async |states_level: bool| {
             let connection = member.connect_to(&host).await;
-            let mut call = connection.open(StreamProtocol::Membership).await.unwrap();
+            let mut call = connection.open_channel(StreamProtocol::Membership).await.unwrap();
             if states_level {
-                let hello = SyncHello { instance: 1, digest: [0; 32], admission_chain: Vec::new() };
+                let hello = SyncHello {
+                    process_instance_id: 1,
+                    member_log_digest: [0; 32],
+                    admission_chain: Vec::new(),
+                };
                 call.sender.send_membership_message(MembershipMessage::Hello(hello)).await.unwrap();
             } else {
                 let hello = proto::SyncHello { digest: vec![0; 32], ..Default::default() };
@@ -295,7 +301,7 @@ mod tests {
             }
             let (incoming, mut channel) = host.accept_call().await;
             channel.receiver.receive_join_or_hello().await.unwrap();
-            incoming.open(StreamProtocol::Store).await.unwrap().sender.store_encoding.get()
+            incoming.open_channel(StreamProtocol::Store).await.unwrap().sender.store_encoding.get()
         };
 
         assert_eq!(encoding_after_hello(true).await, StoreEncoding::Protobuf);

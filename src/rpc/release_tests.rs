@@ -69,7 +69,7 @@ impl Capture {
     }
 
     async fn assert_has_sent(mut self, recorded: &[u8]) {
-        self.sender.finish().await;
+        self.sender.close_write_side().await;
         let mut sent = Vec::new();
         self.other_end.read_to_end(&mut sent).await.unwrap();
         assert_eq!(HEXLOWER.encode(&sent), HEXLOWER.encode(recorded));
@@ -96,8 +96,10 @@ async fn released_requests_are_unchanged_and_each_gets_a_final_reply() {
             last_reply = Some(reply);
         }
         match last_reply.unwrap() {
-            RpcReply::Partial(_) => assert!(called_plan.is_some()),
-            RpcReply::ClusterStatus(_) | RpcReply::NodeStatuses(_) | RpcReply::Token(_) => {
+            RpcReply::FinalPartialAnswer(_) => assert!(called_plan.is_some()),
+            RpcReply::ClusterStatus(_)
+            | RpcReply::NodeStatuses(_)
+            | RpcReply::InviteOrAuthToken(_) => {
                 assert!(called_plan.is_none())
             }
             _ => panic!("the call has no final reply"),

@@ -27,7 +27,7 @@ pub struct MemberStatus {
     pub name: String,
     pub weight: Weight,
     pub addresses: Vec<String>,
-    pub roots: Vec<Vec<u8>>,
+    pub root_directories: Vec<Vec<u8>>,
     pub status: NodeStatus,
 }
 
@@ -37,20 +37,20 @@ pub struct NodeStatus {
     pub id: NodeId,
     /// Why the node is down, if it is.
     pub down_reason: Option<String>,
-    pub health: CatalogHealth,
+    pub catalog_health: CatalogHealth,
     pub member_log_digest: [u8; 32],
     /// The node's parent in the hierarchy, and how similar the files of the two nodes are, from 0
     /// to 1.
-    pub parent: Option<(NodeId, f32)>,
+    pub parent_and_closeness: Option<(NodeId, f32)>,
     /// Describes how far the node has got with building its own summary.
     pub summary_state: String,
     /// The memory that the node's own summaries and its copies of others' take.
     pub summary_bytes: u64,
     /// How many blocks of stored objects the node holds.
-    pub blocks: u64,
+    pub stored_block_count: u64,
     pub stored_bytes: u64,
     /// Describes the stored data that the node is moving, and is empty if there is none.
-    pub resync_state: String,
+    pub resync_progress_text: String,
     pub disks: Vec<DiskReport>,
     /// The version and feature level that the node last published. It is `None` if the status was
     /// collected by a node of an older version (feature level 0), which cannot tell.
@@ -66,14 +66,14 @@ impl NodeStatus {
         Self {
             id,
             down_reason,
-            health: CatalogHealth::default(),
+            catalog_health: CatalogHealth::default(),
             member_log_digest: [0; 32],
-            parent: None,
+            parent_and_closeness: None,
             summary_state: String::new(),
             summary_bytes: 0,
-            blocks: 0,
+            stored_block_count: 0,
             stored_bytes: 0,
-            resync_state: String::new(),
+            resync_progress_text: String::new(),
             disks: Vec::new(),
             software: None,
             workers: Vec::new(),

@@ -40,9 +40,9 @@ pub enum StoreCommand {
     /// Scrubs and repairs every node, and then reports the objects that still lack copies.
     Check,
     ListDisks,
-    AddDisk(DiskSpec, ChangeOptions),
-    RemoveDisk(PathBuf, ChangeOptions),
-    ChangeLayout(LayoutCommand, ChangeOptions),
+    AddDisk(DiskSpec, DataMoveOptions),
+    RemoveDisk(PathBuf, DataMoveOptions),
+    ChangeLayout(LayoutCommand, DataMoveOptions),
     /// Creates an S3 access key for the bucket with this name.
     CreateKey(String),
     ListKeys,
@@ -68,7 +68,7 @@ pub enum LayoutCommand {
 
 // The flags of every command that may move data. clap would show a doc comment here as help text.
 #[derive(Clone, Copy, Serialize, Deserialize, clap::Args)]
-pub struct ChangeOptions {
+pub struct DataMoveOptions {
     /// Say what would move, and change nothing
     #[arg(long)]
     pub dry_run: bool,

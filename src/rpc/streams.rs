@@ -17,8 +17,10 @@ use tokio_util::compat::FuturesAsyncReadCompatExt;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::channel::RpcChannel;
-use super::connection_handle::{Connection, OpenRequest, OpenResultSender, StreamProtocol};
-use super::connection_stream::ConnectionStream;
+use super::connection_handle::{
+    Connection, OpenStreamRequest, OpenStreamResultSender, StreamProtocol,
+};
+use super::connection_stream::CloseAwareStream;
 use super::error::RpcError;
 use super::event::NetworkEvent;
 use super::negotiation::PeerFeatureLevel;
@@ -26,59 +28,59 @@ use super::negotiation::PeerFeatureLevel;
 /// Turns the streams of one connection into channels. libp2p runs it in the connection's own task.
 pub struct StreamHandler {
     connection: Connection,
-    open_requests: mpsc::UnboundedReceiver<OpenRequest>,
+    open_requests: mpsc::UnboundedReceiver<OpenStreamRequest>,
     events: mpsc::UnboundedSender<NetworkEvent>,
-    peer_level: PeerFeatureLevel,
+    peer_feature_level: PeerFeatureLevel,
     /// Tells the streams that the connection has closed, which is when libp2p drops the handler.
-    closed_on_drop: DropGuard,
+    cancel_streams_on_drop: DropGuard,
 }
 
 impl StreamHandler {
     pub(super) fn new(
         connection: Connection,
-        open_requests: mpsc::UnboundedReceiver<OpenRequest>,
+        open_requests: mpsc::UnboundedReceiver<OpenStreamRequest>,
         events: mpsc::UnboundedSender<NetworkEvent>,
     ) -> Self {
         Self {
             connection,
             open_requests,
             events,
-            peer_level: PeerFeatureLevel::default(),
-            closed_on_drop: CancellationToken::new().drop_guard(),
+            peer_feature_level: PeerFeatureLevel::default(),
+            cancel_streams_on_drop: CancellationToken::new().drop_guard(),
         }
     }
 
-    fn begin_call(&self, stream: Stream) -> RpcChannel {
-        self.connection.record_call();
-        let stream = ConnectionStream::new(stream, self.closed_on_drop.token());
-        RpcChannel::to_peer(stream.compat(), self.peer_level.clone())
+    fn record_call_and_wrap_stream(&self, stream: Stream) -> RpcChannel {
+        self.connection.record_stream_opened();
+        let stream = CloseAwareStream::new(stream, self.cancel_streams_on_drop.token());
+        RpcChannel::from_peer_stream(stream.compat(), self.peer_feature_level.clone())
     }
 }
 
 impl ConnectionHandler for StreamHandler {
     type FromBehaviour = Infallible;
     type ToBehaviour = Infallible;
-    type InboundProtocol = ProtocolList;
-    type OutboundProtocol = ProtocolList;
+    type InboundProtocol = RawStreamUpgrade;
+    type OutboundProtocol = RawStreamUpgrade;
     type InboundOpenInfo = ();
-    type OutboundOpenInfo = OpenResultSender;
+    type OutboundOpenInfo = OpenStreamResultSender;
 
-    fn listen_protocol(&self) -> SubstreamProtocol<ProtocolList> {
+    fn listen_protocol(&self) -> SubstreamProtocol<RawStreamUpgrade> {
         use StreamProtocol::{Hierarchy, Join, Membership, Query, Store};
         let mut protocols = vec![Join, Membership];
-        if self.connection.is_peer_member {
+        if self.connection.was_peer_member_at_connect {
             protocols.extend([Query, Hierarchy, Store]);
         }
-        SubstreamProtocol::new(ProtocolList(protocols), ())
+        SubstreamProtocol::new(RawStreamUpgrade(protocols), ())
     }
 
     fn poll(
         &mut self,
         cx: &mut Context<'_>,
-    ) -> Poll<ConnectionHandlerEvent<ProtocolList, OpenResultSender, Infallible>> {
+    ) -> Poll<ConnectionHandlerEvent<RawStreamUpgrade, OpenStreamResultSender, Infallible>> {
         match self.open_requests.poll_recv(cx) {
-            Poll::Ready(Some(OpenRequest { protocol, result })) => {
-                let protocol = SubstreamProtocol::new(ProtocolList(vec![protocol]), result);
+            Poll::Ready(Some(OpenStreamRequest { protocol, result_sender: result })) => {
+                let protocol = SubstreamProtocol::new(RawStreamUpgrade(vec![protocol]), result);
                 Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol })
             }
             _ => Poll::Pending,
@@ -91,7 +93,7 @@ impl ConnectionHandler for StreamHandler {
 
     fn on_connection_event(
         &mut self,
-        event: ConnectionEvent<'_, ProtocolList, ProtocolList, (), OpenResultSender>,
+        event: ConnectionEvent<'_, RawStreamUpgrade, RawStreamUpgrade, (), OpenStreamResultSender>,
     ) {
         // Each send below fails only if the task that wanted the stream has gone. Dropping the
         // stream is then the right thing to do.
@@ -100,7 +102,7 @@ impl ConnectionHandler for StreamHandler {
                 protocol: (protocol, stream),
                 ..
             }) => {
-                let channel = self.begin_call(stream);
+                let channel = self.record_call_and_wrap_stream(stream);
                 let call = NetworkEvent::IncomingCall(self.connection.clone(), protocol, channel);
                 let _ = self.events.send(call);
             }
@@ -108,7 +110,7 @@ impl ConnectionHandler for StreamHandler {
                 protocol: stream,
                 info: result,
             }) => {
-                let _ = result.send(Ok(self.begin_call(stream)));
+                let _ = result.send(Ok(self.record_call_and_wrap_stream(stream)));
             }
             ConnectionEvent::DialUpgradeError(DialUpgradeError { info: result, error }) => {
                 let _ = result.send(Err(RpcError::Failed(error.to_string())));
@@ -119,9 +121,9 @@ impl ConnectionHandler for StreamHandler {
 }
 
 /// A libp2p upgrade that only agrees on one of these protocols, and then hands over the raw stream.
-pub struct ProtocolList(Vec<StreamProtocol>);
+pub struct RawStreamUpgrade(Vec<StreamProtocol>);
 
-impl UpgradeInfo for ProtocolList {
+impl UpgradeInfo for RawStreamUpgrade {
     type Info = StreamProtocol;
     type InfoIter = Vec<StreamProtocol>;
 
@@ -130,7 +132,7 @@ impl UpgradeInfo for ProtocolList {
     }
 }
 
-impl InboundUpgrade<Stream> for ProtocolList {
+impl InboundUpgrade<Stream> for RawStreamUpgrade {
     type Output = (StreamProtocol, Stream);
     type Error = Infallible;
     type Future = Ready<Result<Self::Output, Infallible>>;
@@ -140,7 +142,7 @@ impl InboundUpgrade<Stream> for ProtocolList {
     }
 }
 
-impl OutboundUpgrade<Stream> for ProtocolList {
+impl OutboundUpgrade<Stream> for RawStreamUpgrade {
     type Output = Stream;
     type Error = Infallible;
     type Future = Ready<Result<Stream, Infallible>>;

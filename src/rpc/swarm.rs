@@ -22,7 +22,7 @@ use super::connection_handle::Connection;
 use super::error::RpcError;
 use super::event::NetworkEvent;
 use super::wire::{decode_node_id, proto};
-use crate::cluster::membership::{MemberRecord, NodeId, NodeIdentity};
+use crate::cluster::membership::{MemberRecord, NodeId, NodeSecretKey};
 
 const MEMBER_RECORDS_TOPIC: &str = "glance/members/1";
 const ROOTS_TOPIC: &str = "glance/roots/1";
@@ -33,7 +33,7 @@ const MAX_NEGOTIATING_INBOUND_STREAMS: usize = 256;
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long libp2p keeps a connection that has no streams. Members close the connections that they
 /// are done with, so this mainly ends those of non-members.
-pub(super) const IDLE_CONNECTION_TIMEOUT: Duration = Duration::from_secs(15);
+pub(super) const STREAMLESS_CONNECTION_TIMEOUT: Duration = Duration::from_secs(15);
 /// How long a connection is kept on which neither end has made a call. Gossip's streams keep a
 /// member's connection from ever being idle for libp2p. A node that wants a connection sends a hello
 /// on it far more often than this, so one without calls is a duplicate, or its peer is gone.
@@ -80,7 +80,7 @@ fn build_gossip() -> Result<gossipsub::Behaviour, Box<dyn Error>> {
 
 impl SwarmDriver {
     pub fn new(
-        identity: &NodeIdentity,
+        identity: &NodeSecretKey,
         events: mpsc::UnboundedSender<NetworkEvent>,
         listen_addresses: watch::Sender<Vec<NodeAddress>>,
     ) -> Result<Self, Box<dyn Error>> {
@@ -100,7 +100,7 @@ impl SwarmDriver {
             events,
         };
         let config = libp2p::swarm::Config::with_tokio_executor()
-            .with_idle_connection_timeout(IDLE_CONNECTION_TIMEOUT)
+            .with_idle_connection_timeout(STREAMLESS_CONNECTION_TIMEOUT)
             .with_max_negotiating_inbound_streams(MAX_NEGOTIATING_INBOUND_STREAMS)
             // The first message goes out with the choice of protocol, which saves a round trip.
             .with_substream_upgrade_protocol_override(Version::V1Lazy);
@@ -131,13 +131,13 @@ impl SwarmDriver {
 
     fn close_unused_connections(&self) {
         for connection in self.swarm.behaviour().connections.values() {
-            if connection.unused_for() > UNUSED_CONNECTION_TIMEOUT {
+            if connection.time_since_stream_opened() > UNUSED_CONNECTION_TIMEOUT {
                 connection.close();
             }
         }
     }
 
-    fn gossip(&mut self) -> &mut gossipsub::Behaviour {
+    fn gossipsub_mut(&mut self) -> &mut gossipsub::Behaviour {
         &mut self.swarm.behaviour_mut().gossip
     }
 
@@ -156,18 +156,19 @@ impl SwarmDriver {
             SwarmCommand::GossipRecord(record) => {
                 // Publishing fails if no peer has subscribed yet, or if the record itself came by
                 // gossip. Neither matters, because peers also synchronise their member logs.
-                let _ =
-                    self.gossip().publish(IdentTopic::new(MEMBER_RECORDS_TOPIC), record.bytes());
+                let _ = self
+                    .gossipsub_mut()
+                    .publish(IdentTopic::new(MEMBER_RECORDS_TOPIC), record.signed_bytes());
             }
             SwarmCommand::AnnounceAsRoot(announcement) => {
                 // Publishing fails while no other root has subscribed. The announcement is repeated
                 // every second, so a failure of either step needs no handling.
                 let topic = IdentTopic::new(ROOTS_TOPIC);
-                let _ = self.gossip().subscribe(&topic);
-                let _ = self.gossip().publish(topic, announcement.encode_to_vec());
+                let _ = self.gossipsub_mut().subscribe(&topic);
+                let _ = self.gossipsub_mut().publish(topic, announcement.encode_to_vec());
             }
             SwarmCommand::StopAnnouncingAsRoot => {
-                self.gossip().unsubscribe(&IdentTopic::new(ROOTS_TOPIC));
+                self.gossipsub_mut().unsubscribe(&IdentTopic::new(ROOTS_TOPIC));
             }
         }
     }
@@ -191,7 +192,7 @@ impl SwarmDriver {
     fn fail_dial(&mut self, id: ConnectionId, error: &DialError) {
         if let Some(result) = self.pending_dials.remove(&id) {
             // The send fails only if the caller has stopped waiting.
-            let _ = result.send(Err(describe_dial_error(error)));
+            let _ = result.send(Err(dial_error_to_rpc_error(error)));
         }
     }
 
@@ -250,7 +251,7 @@ fn decode_gossip(from: PeerId, message: &gossipsub::Message) -> Option<NetworkEv
     Some(NetworkEvent::GossipedRecord { from: to_node_id(from)?, record })
 }
 
-fn describe_dial_error(error: &DialError) -> RpcError {
+fn dial_error_to_rpc_error(error: &DialError) -> RpcError {
     RpcError::Failed(match error {
         DialError::WrongPeerId { .. } | DialError::LocalPeerId { .. } => {
             "a different node answers there".into()

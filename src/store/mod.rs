@@ -11,7 +11,7 @@
 //! | --- | --- |
 //! | [`maintenance`] | resync, scrub, collect garbage and repair a damaged index, in the background |
 //! | [`client`] | put, get, remove and list, by calling quorums of replicas |
-//! | [`replica`] | keep this node's records and blocks durably, and respond to requests for them |
+//! | [`local_replica`] | keep this node's records and blocks durably, and respond to requests for them |
 //! | [`queues`] | hold the work that the client and the replica leave for maintenance |
 //! | [`model`] | define objects, messages and layouts |
 //! | [`placement`] | decide which nodes and which disk store a block, by the BroadScale method |
@@ -56,7 +56,7 @@ use queues::WorkQueues;
 /// One node's object store. It builds the parts and holds them; each part does its own work.
 pub struct Store {
     pub cluster: Arc<ClusterView>,
-    pub replica: Arc<LocalReplica>,
+    pub local_replica: Arc<LocalReplica>,
     pub client: Arc<StoreClient>,
     pub buckets: BucketStore,
     pub access_keys: AccessKeyStore,
@@ -67,7 +67,7 @@ pub struct Store {
 
 impl Store {
     /// Opens the store whose index and list of disks are in `state_dir`. Nothing runs in the
-    /// background until the caller polls [`Self::run_workers`].
+    /// background until the caller polls [`Self::new_workers_task`].
     pub fn open(
         local_node: NodeId,
         environment: Arc<dyn StoreEnvironment>,
@@ -84,11 +84,11 @@ impl Store {
         let buckets = BucketStore::new(client.clone());
         let access_keys = AccessKeyStore::new(cluster.clone(), client.clone(), buckets.clone());
         let maintenance = Maintenance::new(&cluster, &replica, &client, &queues, settings);
-        let status = maintenance.status.clone();
-        let admin = maintenance.admin();
+        let status = maintenance.store_status.clone();
+        let admin = maintenance.new_admin();
         Ok(Arc::new(Self {
             cluster,
-            replica,
+            local_replica: replica,
             client,
             buckets,
             access_keys,
@@ -100,7 +100,7 @@ impl Store {
 
     /// Responds to a request from another node's store.
     pub async fn handle_request(&self, request: StoreRequest) -> StoreResponse {
-        self.maintenance.handler.handle_request(request).await
+        self.maintenance.request_handler.handle_request(request).await
     }
 
     /// Tells the store that the member records have changed, so that it moves data if the layout
@@ -110,8 +110,8 @@ impl Store {
     }
 
     /// Returns one task that runs all of the store's background workers, and never ends.
-    pub fn run_workers(&self, registry: &WorkerRegistry) -> WorkerTask {
-        self.maintenance.run_workers(registry)
+    pub fn new_workers_task(&self, registry: &WorkerRegistry) -> WorkerTask {
+        self.maintenance.new_workers_task(registry)
     }
 
     /// Plants a bug for the simulator to catch: copies are deleted before other nodes confirm

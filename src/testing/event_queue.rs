@@ -9,24 +9,24 @@ pub struct EventQueue<E> {
     /// The simulated time.
     pub now: Instant,
     events: BTreeMap<(Instant, u64), E>,
-    scheduled_count: u64,
+    last_sequence_number: u64,
 }
 
 impl<E> Default for EventQueue<E> {
     fn default() -> Self {
-        Self { now: Instant::now(), events: BTreeMap::new(), scheduled_count: 0 }
+        Self { now: Instant::now(), events: BTreeMap::new(), last_sequence_number: 0 }
     }
 }
 
 impl<E> EventQueue<E> {
     pub fn schedule(&mut self, delay: Duration, event: E) {
-        self.scheduled_count += 1;
-        self.events.insert((self.now + delay, self.scheduled_count), event);
+        self.last_sequence_number += 1;
+        self.events.insert((self.now + delay, self.last_sequence_number), event);
     }
 
     /// Advances the time to the next event, and returns it. If there is none up to `end`, it advances the
     /// time to `end` instead.
-    pub fn pop_until(&mut self, end: Instant) -> Option<E> {
+    pub fn advance_to_next_event(&mut self, end: Instant) -> Option<E> {
         let Some(next) = self.events.first_entry().filter(|next| next.key().0 <= end) else {
             self.now = end;
             return None;

@@ -13,7 +13,7 @@ use super::fleet::{FilePaths, HostResult, SimulatedFleet, SimulatedQueryOutcome}
 use crate::base::path;
 use crate::cluster::hierarchy::{AttachmentPolicy, Hierarchy, HierarchySettings};
 
-const FAMILY_COUNT: usize = 10;
+const HOST_FAMILY_COUNT: usize = 10;
 /// How many searches each measurement of the cost of a search averages over.
 const SEARCH_COUNT: usize = 300;
 const SECOND: Duration = Duration::from_secs(1);
@@ -34,8 +34,8 @@ pub struct RoutingExperiment {
 
 /// The shape of a settled hierarchy, and what it costs to search it and to keep it up.
 pub struct RoutingMeasurements {
-    pub root_count: usize,
-    pub depth: usize,
+    pub hierarchy_root_count: usize,
+    pub hierarchy_depth: usize,
     /// Among the hosts that have a parent, the fraction whose parent is in the same family (a group
     /// of hosts with many files in common).
     pub same_family_parent_fraction: f64,
@@ -45,7 +45,7 @@ pub struct RoutingMeasurements {
     /// For a file that several hosts of one family share, how many hosts have it on average.
     pub mean_hosts_with_file: f64,
     /// For such a file, the mean number of hops until a search reaches the first of them, and in all.
-    pub hops_to_first_match: f64,
+    pub mean_hops_to_first_match: f64,
     pub hops_to_all: f64,
     /// The most memory that any host spends on others' summaries, divided by the entries in the fleet.
     pub summary_bytes_per_entry: f64,
@@ -82,28 +82,30 @@ impl RoutingExperiment {
 
     /// Draws the files of one host. Each family has a run of consecutive paths from the sorted list. A host
     /// keeps from 30% to 90% of their directories, most files in each, and some files that no other has.
-    fn host_files(
+    fn generate_host_files(
         &self,
         paths: &[Vec<u8>],
         family: usize,
         host: usize,
         rng: &mut SmallRng,
     ) -> FilePaths {
-        let family_paths = paths[family * paths.len() / FAMILY_COUNT..]
+        let family_paths = paths[family * paths.len() / HOST_FAMILY_COUNT..]
             .iter()
-            .take(self.paths_per_family.min(paths.len() / FAMILY_COUNT));
+            .take(self.paths_per_family.min(paths.len() / HOST_FAMILY_COUNT));
         let directory_share = rng.random_range(0.3..0.9);
         let mut files = Vec::new();
-        for (_, directory) in &family_paths.chunk_by(|file| &file[..path::name_offset(file)]) {
+        for (_, directory) in &family_paths.chunk_by(|file| &file[..path::file_name_offset(file)]) {
             let file_share = if rng.random_bool(directory_share) { 0.9 } else { 0.0 };
             files.extend(directory.filter(|_| rng.random_bool(file_share)).cloned());
         }
-        files.extend((0..self.unique_files_per_host()).map(|number| unique_file(host, number)));
+        files.extend(
+            (0..self.unique_files_per_host()).map(|number| host_unique_file_path(host, number)),
+        );
         files
     }
 
     /// Lets hosts of these families join one after another, and waits until the hierarchy has settled.
-    fn settled_fleet(
+    fn build_settled_fleet(
         &self,
         paths: &[Vec<u8>],
         families: &[usize],
@@ -114,11 +116,14 @@ impl RoutingExperiment {
         } else {
             AttachmentPolicy::Content
         };
-        let settings =
-            HierarchySettings { attachment, horizon: self.horizon, ..HierarchySettings::default() };
+        let settings = HierarchySettings {
+            attachment_policy: attachment,
+            summary_horizon_hops: self.horizon,
+            ..HierarchySettings::default()
+        };
         let mut fleet = SimulatedFleet::new(self.seed, settings);
         for (host, &family) in families.iter().enumerate() {
-            fleet.join(self.host_files(paths, family, host, rng));
+            fleet.add_and_start_host(self.generate_host_files(paths, family, host, rng));
             fleet.run_for(SECOND / 10);
         }
         fleet.run_for(10 * SECOND);
@@ -132,25 +137,27 @@ impl RoutingExperiment {
     pub fn measure(&self, paths: &[Vec<u8>]) -> RoutingMeasurements {
         let mut rng = SmallRng::seed_from_u64(self.seed);
         let hosts = 0..self.host_count;
-        let families = hosts.clone().map(|_| rng.random_range(..FAMILY_COUNT)).collect_vec();
-        let mut fleet = self.settled_fleet(paths, &families, &mut rng);
+        let families = hosts.clone().map(|_| rng.random_range(..HOST_FAMILY_COUNT)).collect_vec();
+        let mut fleet = self.build_settled_fleet(paths, &families, &mut rng);
         let edge_of = |child| Some(ParentEdge { child, parent: fleet.parent(child)? });
         let edges = hosts.clone().filter_map(edge_of).collect_vec();
 
         let unique_searches = run_searches(&mut fleet, &mut rng, |_, host, rng| {
-            unique_file(host, rng.random_range(..self.unique_files_per_host()))
+            host_unique_file_path(host, rng.random_range(..self.unique_files_per_host()))
         });
         let shared_searches = run_searches(&mut fleet, &mut rng, pick_shared_file);
 
         let hierarchies = fleet.hosts.iter().flat_map(|host| &host.hierarchy);
-        let copy_bytes = hierarchies.map(Hierarchy::summary_bytes).map(|(_, copies)| copies);
+        let copy_bytes =
+            hierarchies.map(Hierarchy::local_and_neighbour_summary_bytes).map(|(_, copies)| copies);
         let max_copy_bytes = copy_bytes.max().unwrap_or(0);
-        let entry_count: usize = fleet.hosts.iter().map(|host| host.entries.len()).sum();
+        let entry_count: usize =
+            fleet.hosts.iter().map(|host| host.creation_time_by_path.len()).sum();
         let deepest = hosts.max_by_key(|&host| fleet.ancestors(host).len()).unwrap_or(0);
-        let hosts_asked = || unique_searches.iter().map(|outcome| outcome.asked.len());
+        let hosts_asked = || unique_searches.iter().map(|outcome| outcome.hosts_asked.len());
         RoutingMeasurements {
-            root_count: self.host_count - edges.len(),
-            depth: fleet.ancestors(deepest).len(),
+            hierarchy_root_count: self.host_count - edges.len(),
+            hierarchy_depth: fleet.ancestors(deepest).len(),
             same_family_parent_fraction: mean(
                 edges.iter().map(|edge| usize::from(families[edge.child] == families[edge.parent])),
             ),
@@ -159,10 +166,10 @@ impl RoutingExperiment {
             mean_hosts_with_file: mean(
                 shared_searches.iter().map(|outcome| outcome.hosts_with(HAS_FILE).len()),
             ),
-            hops_to_first_match: mean(
-                shared_searches.iter().map(|outcome| outcome.hops_to_first.unwrap_or(0)),
+            mean_hops_to_first_match: mean(
+                shared_searches.iter().map(|outcome| outcome.hops_to_first_match.unwrap_or(0)),
             ),
-            hops_to_all: mean(shared_searches.iter().map(|outcome| outcome.hops)),
+            hops_to_all: mean(shared_searches.iter().map(|outcome| outcome.total_hops)),
             summary_bytes_per_entry: max_copy_bytes as f64 / entry_count as f64,
             idle: measure_idle_traffic(&mut fleet, &edges),
             new_file: measure_new_file_cost(&mut fleet, deepest),
@@ -172,18 +179,18 @@ impl RoutingExperiment {
 }
 
 /// Returns the path of a file that no other host has.
-fn unique_file(host: usize, number: usize) -> Vec<u8> {
+fn host_unique_file_path(host: usize, number: usize) -> Vec<u8> {
     let name = xxhash_rust::xxh3::xxh3_64(format!("{host} {number}").as_bytes());
     format!("/var/log/{name:x}.log").into()
 }
 
 /// Picks one of the entries that a host has from its family, or a unique file if it has none.
 fn pick_shared_file(fleet: &SimulatedFleet, host: usize, rng: &mut SmallRng) -> Vec<u8> {
-    let entries = fleet.hosts[host].entries.keys();
+    let entries = fleet.hosts[host].creation_time_by_path.keys();
     let shared = entries.filter(|path| !path.starts_with(b"/var")).collect_vec();
     match shared.get(rng.random_range(..shared.len().max(1))) {
         Some(path) => path.to_vec(),
-        None => unique_file(host, 0),
+        None => host_unique_file_path(host, 0),
     }
 }
 
@@ -203,8 +210,11 @@ fn run_searches(
     let mut started = Vec::new();
     for _ in 0..SEARCH_COUNT {
         let file = pick_file(fleet, rng.random_range(..host_count), rng);
-        let owners =
-            fleet.hosts.iter().positions(|host| host.entries.contains_key(&file)).collect_vec();
+        let owners = fleet
+            .hosts
+            .iter()
+            .positions(|host| host.creation_time_by_path.contains_key(&file))
+            .collect_vec();
         let query = fleet.start_search(rng.random_range(..host_count), &file);
         started.push((query, owners));
     }
@@ -212,7 +222,10 @@ fn run_searches(
     for (query, owners) in started {
         let outcome = fleet.wait_for_outcome(query);
         assert_eq!(outcome.hosts_with(HAS_FILE), owners);
-        assert_eq!(outcome.results.as_ref().map(Vec::len), Some(outcome.members.len()));
+        assert_eq!(
+            outcome.results.as_ref().map(Vec::len),
+            Some(outcome.hosts_known_at_start.len())
+        );
         outcomes.push(outcome);
     }
     outcomes
@@ -220,13 +233,13 @@ fn run_searches(
 
 fn measure_idle_traffic(fleet: &mut SimulatedFleet, edges: &[ParentEdge]) -> IdleTraffic {
     let period = 5 * SECOND;
-    fleet.traffic.clear();
+    fleet.bytes_sent_by_link.clear();
     fleet.run_for(period);
     let is_leaf = |host: &usize| edges.iter().all(|edge| edge.parent != *host);
     let mut max_bytes = 0;
     let mut peer_count = 0;
     for leaf in edges.iter().map(|edge| edge.child).filter(is_leaf) {
-        let sent = fleet.traffic.iter().filter(|((from, _), _)| *from == leaf);
+        let sent = fleet.bytes_sent_by_link.iter().filter(|((from, _), _)| *from == leaf);
         max_bytes = max_bytes.max(sent.map(|(_, bytes)| bytes).sum::<usize>());
         peer_count = peer_count.max(fleet.peers(leaf).len());
     }
@@ -242,16 +255,18 @@ fn measure_new_file_cost(fleet: &mut SimulatedFleet, host: usize) -> NewFileCost
         |&other: &usize| fleet.ancestors(other).last() != fleet.ancestors(host).last();
     let coordinator = (0..fleet.hosts.len()).rfind(is_in_other_tree).unwrap_or(0);
 
-    fleet.traffic.clear();
+    fleet.bytes_sent_by_link.clear();
     fleet.set_file_exists(host, file, true);
     let mut queries = Vec::new();
     for _ in 0..search_count {
         fleet.run_for(search_interval);
         queries.push(fleet.start_search(coordinator, file));
     }
-    let bytes_sent = |from, to| fleet.traffic.get(&(from, to)).copied().unwrap_or(0);
-    let link_bytes =
-        fleet.traffic.keys().map(|&(from, to)| bytes_sent(from, to) + bytes_sent(to, from));
+    let bytes_sent = |from, to| fleet.bytes_sent_by_link.get(&(from, to)).copied().unwrap_or(0);
+    let link_bytes = fleet
+        .bytes_sent_by_link
+        .keys()
+        .map(|&(from, to)| bytes_sent(from, to) + bytes_sent(to, from));
     let max_link_bytes = link_bytes.max().unwrap_or(0);
 
     let mut miss_count = 0;

@@ -14,7 +14,7 @@ use crate::base::path;
 use crate::cluster::hierarchy::{HierarchyMessage, SummaryScope, SummaryUpdate};
 use crate::engine::summary::{
     CountChange, CountingSummary, FilterKeyCounts, RequiredKeys, Summary, SummaryDelta,
-    SummaryShape, TreeKind, for_each_entry_key,
+    SummaryFilterSizes, TreeKind, for_each_entry_key,
 };
 use crate::query::{EntryKind, PathOutline, Pattern, strip_case_and_accents};
 use crate::rpc::HierarchyBatch;
@@ -28,7 +28,7 @@ const HELD_OUT_PART_INTERVAL: usize = 6;
 pub struct PruningStats {
     /// The rates of false positives for three kinds of query: a name from another tree, a real directory
     /// joined to a name from another directory, and a word from a name in another tree.
-    pub false_positives: [f64; 3],
+    pub false_positive_rates: [f64; 3],
     pub bytes_per_entry: f64,
 }
 
@@ -47,18 +47,20 @@ pub fn measure_pruning(paths: &[Vec<u8>], query_count: usize) -> [PruningStats; 
         }
     }
     let summaries = paths_by_node.iter().map(|paths| summarise(paths)).collect_vec();
-    let union_shape = ideal_shape(&summaries);
+    let union_shape = ideal_union_shape(&summaries);
     let rng = &mut SmallRng::seed_from_u64(0);
 
     let node_count = paths_by_node.len();
-    let mut mean_over_nodes = |shape: Option<SummaryShape>| {
+    let mut mean_over_nodes = |shape: Option<SummaryFilterSizes>| {
         let mut mean = PruningStats::default();
         for (paths, summary) in paths_by_node.iter().zip(summaries.chunks(1)) {
-            let shape = shape.unwrap_or_else(|| ideal_shape(summary));
+            let shape = shape.unwrap_or_else(|| ideal_union_shape(summary));
             let stats =
                 measure_summary(paths, summary, shape, &held_out, query_count / node_count, rng);
             mean.bytes_per_entry += stats.bytes_per_entry / node_count as f64;
-            for (mean_rate, rate) in mean.false_positives.iter_mut().zip(stats.false_positives) {
+            for (mean_rate, rate) in
+                mean.false_positive_rates.iter_mut().zip(stats.false_positive_rates)
+            {
                 *mean_rate += rate / node_count as f64;
             }
         }
@@ -71,8 +73,8 @@ pub fn measure_pruning(paths: &[Vec<u8>], query_count: usize) -> [PruningStats; 
     [node_alone, node_in_union_shape, union]
 }
 
-fn ideal_shape(summaries: &[Summary]) -> SummaryShape {
-    FilterKeyCounts::of_union(&summaries.iter().collect_vec()).ideal_shape()
+fn ideal_union_shape(summaries: &[Summary]) -> SummaryFilterSizes {
+    FilterKeyCounts::of_union(&summaries.iter().collect_vec()).ideal_filter_sizes()
 }
 
 /// Returns the paths together with every directory above them, each once.
@@ -95,20 +97,20 @@ fn summarise(paths: &[&[u8]]) -> Summary {
 }
 
 fn file_name(file: &[u8]) -> &[u8] {
-    &file[path::name_offset(file)..]
+    &file[path::file_name_offset(file)..]
 }
 
 /// Returns the size of the message in which a node would send the delta.
-fn message_bytes(delta: SummaryDelta) -> usize {
+fn encoded_update_size(delta: SummaryDelta) -> usize {
     let update = SummaryUpdate {
         scope: SummaryScope::Subtree,
-        base: None,
+        base_version_and_shape_hash: None,
         version: 0,
         request_sent_at_micros: 0,
-        age: Duration::ZERO,
+        oldest_summary_age: Duration::ZERO,
         full_resolution_bytes: 0,
         delta,
-        covered_nodes: Default::default(),
+        changed_covered_nodes: Default::default(),
     };
     let messages = vec![HierarchyMessage::Update(update)];
     HierarchyBatch { incarnation: 0, member_log_digest_prefix: 0, messages }.encode().len()
@@ -118,20 +120,20 @@ fn message_bytes(delta: SummaryDelta) -> usize {
 fn measure_summary(
     paths: &[&[u8]],
     sources: &[Summary],
-    shape: SummaryShape,
+    shape: SummaryFilterSizes,
     held_out: &[&[u8]],
     query_count: usize,
     rng: &mut SmallRng,
 ) -> PruningStats {
-    let delta = SummaryDelta::for_union(sources, shape, None);
+    let delta = SummaryDelta::for_updating_union(sources, shape, None);
     let mut union = Summary::default();
     union.apply(delta.clone());
 
-    let generator = AbsentQueryGenerator::new(paths, held_out);
+    let generator = NonMatchingQueryGenerator::new(paths, held_out);
     let query_kinds = [
-        AbsentQueryGenerator::foreign_name,
-        AbsentQueryGenerator::name_in_wrong_dir,
-        AbsentQueryGenerator::foreign_word,
+        NonMatchingQueryGenerator::draw_held_out_name_query,
+        NonMatchingQueryGenerator::draw_wrong_dir_query,
+        NonMatchingQueryGenerator::draw_held_out_word_query,
     ];
     let false_positives = query_kinds.map(|generate| {
         let attempts = (0..20 * query_count).filter_map(|_| generate(&generator, rng));
@@ -143,51 +145,57 @@ fn measure_summary(
         queries.iter().filter(passes).count() as f64 / queries.len().max(1) as f64
     });
     PruningStats {
-        false_positives,
-        bytes_per_entry: message_bytes(delta) as f64 / paths.len() as f64,
+        false_positive_rates: false_positives,
+        bytes_per_entry: encoded_update_size(delta) as f64 / paths.len() as f64,
     }
 }
 
 /// Draws random queries that have no match in a tree. Each method returns `None` if its draw has a match.
-struct AbsentQueryGenerator<'a> {
+struct NonMatchingQueryGenerator<'a> {
     paths: &'a [&'a [u8]],
-    held_out: &'a [&'a [u8]],
-    stripped_names: HashSet<Cow<'a, [u8]>>,
-    stripped_paths: HashSet<Cow<'a, [u8]>>,
+    held_out_paths: &'a [&'a [u8]],
+    normalized_names: HashSet<Cow<'a, [u8]>>,
+    normalized_paths: HashSet<Cow<'a, [u8]>>,
     /// All the stripped names, separated by slashes, so that one search tells if any has a word.
-    joined_names: Vec<u8>,
+    slash_joined_normalized_names: Vec<u8>,
 }
 
-impl<'a> AbsentQueryGenerator<'a> {
+impl<'a> NonMatchingQueryGenerator<'a> {
     fn new(paths: &'a [&'a [u8]], held_out: &'a [&'a [u8]]) -> Self {
         let stripped_names: HashSet<_> =
             paths.iter().map(|path| strip_case_and_accents(file_name(path))).collect();
         let stripped_paths = paths.iter().map(|path| strip_case_and_accents(path)).collect();
         let joined_names = stripped_names.iter().map(|name| &**name).collect_vec().join(&b'/');
-        Self { paths, held_out, stripped_names, stripped_paths, joined_names }
+        Self {
+            paths,
+            held_out_paths: held_out,
+            normalized_names: stripped_names,
+            normalized_paths: stripped_paths,
+            slash_joined_normalized_names: joined_names,
+        }
     }
 
-    fn foreign_name(&self, rng: &mut SmallRng) -> Option<PathOutline> {
-        let name = file_name(self.held_out.choose(rng)?);
-        let is_absent = !self.stripped_names.contains(&*strip_case_and_accents(name));
+    fn draw_held_out_name_query(&self, rng: &mut SmallRng) -> Option<PathOutline> {
+        let name = file_name(self.held_out_paths.choose(rng)?);
+        let is_absent = !self.normalized_names.contains(&*strip_case_and_accents(name));
         is_absent.then(|| PathOutline::from_name(name))
     }
 
-    fn name_in_wrong_dir(&self, rng: &mut SmallRng) -> Option<PathOutline> {
+    fn draw_wrong_dir_query(&self, rng: &mut SmallRng) -> Option<PathOutline> {
         let sibling = self.paths.choose(rng)?;
         let name = file_name(self.paths.choose(rng)?);
-        let query = [&sibling[..path::name_offset(sibling)], name].concat();
-        let is_absent = !self.stripped_paths.contains(&*strip_case_and_accents(&query));
+        let query = [&sibling[..path::file_name_offset(sibling)], name].concat();
+        let is_absent = !self.normalized_paths.contains(&*strip_case_and_accents(&query));
         is_absent.then(|| PathOutline::from_path(&query))
     }
 
-    fn foreign_word(&self, rng: &mut SmallRng) -> Option<PathOutline> {
-        let name = file_name(self.held_out.choose(rng)?);
+    fn draw_held_out_word_query(&self, rng: &mut SmallRng) -> Option<PathOutline> {
+        let name = file_name(self.held_out_paths.choose(rng)?);
         let words = name.split(|byte| !byte.is_ascii_alphanumeric());
         let long_words = words.filter(|word| word.len() >= 4).collect_vec();
         let word = long_words.choose(rng)?.to_ascii_lowercase();
         let pattern = Pattern::for_find(&word).ok()?;
-        let is_absent = memchr::memmem::find(&self.joined_names, &word).is_none();
-        is_absent.then(|| pattern.outline())
+        let is_absent = memchr::memmem::find(&self.slash_joined_normalized_names, &word).is_none();
+        is_absent.then(|| pattern.literal_outline())
     }
 }

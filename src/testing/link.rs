@@ -3,13 +3,13 @@
 use std::time::Instant;
 
 use crate::base::worker::WorkerRegistry;
-use crate::cluster::membership::NodeIdentity;
+use crate::cluster::membership::NodeSecretKey;
 use crate::rpc::{Network, NetworkEvent, NodeAddress, StreamProtocol};
 use crate::store::BLOCK_BYTES;
 
 /// Sends `bytes` over each of two connections at once, as a node does that writes to two other replicas.
 /// Returns their combined throughput in MiB per second.
-pub fn loopback_throughput(bytes: usize) -> f64 {
+pub fn measure_loopback_mib_per_second(bytes: usize) -> f64 {
     let block_count = bytes / BLOCK_BYTES;
     let runtime = tokio::runtime::Runtime::new().expect("it can start");
     let started_at = Instant::now();
@@ -21,8 +21,8 @@ pub fn loopback_throughput(bytes: usize) -> f64 {
 
 /// Starts two nodes' networks, and sends blocks from one to the other on a single stream.
 async fn transfer_blocks(block_count: usize) -> anyhow::Result<()> {
-    let sender_identity = NodeIdentity::generate();
-    let receiver_identity = NodeIdentity::generate();
+    let sender_identity = NodeSecretKey::generate();
+    let receiver_identity = NodeSecretKey::generate();
     let (sender, _sender_events) = Network::start(&sender_identity, &WorkerRegistry::default())?;
     let (receiver, mut receiver_events) =
         Network::start(&receiver_identity, &WorkerRegistry::default())?;
@@ -31,7 +31,7 @@ async fn transfer_blocks(block_count: usize) -> anyhow::Result<()> {
     receiver.listen(&NodeAddress::any_loopback_port()).await?;
     let address = receiver.listen_addresses.borrow()[0].to_multiaddress();
     let connection = sender.connect(receiver_identity.id(), &[address]).await?;
-    let mut channel = connection.open(StreamProtocol::Store).await?;
+    let mut channel = connection.open_channel(StreamProtocol::Store).await?;
 
     let receiving = tokio::spawn(async move {
         let Some(NetworkEvent::IncomingCall(_, _, mut channel)) = receiver_events.recv().await

@@ -17,11 +17,11 @@ mod sampling;
 mod store;
 pub mod workload;
 
-pub use sampling::{EstimatedValue, SamplingHarness, SamplingTrial};
+pub use sampling::{EstimatedValue, SampledQueryResult, SamplingHarness};
 
 /// Returns the seeds to run a simulator with: the first `count`, unless `GLANCE_SEEDS` gives a range.
 #[cfg(test)]
-fn seeds(count: u64) -> std::ops::Range<u64> {
+fn simulation_seed_range(count: u64) -> std::ops::Range<u64> {
     let Ok(given) = std::env::var("GLANCE_SEEDS") else { return 0..count };
     let (from, to) = given.split_once("..").expect("write GLANCE_SEEDS like 0..300");
     from.parse().unwrap()..to.parse().unwrap()
@@ -29,7 +29,7 @@ fn seeds(count: u64) -> std::ops::Range<u64> {
 
 /// Returns the settings of a property test: this many cases, from the same seed in every run.
 #[cfg(test)]
-pub fn property_config(cases: u32) -> proptest::test_runner::Config {
+pub fn seeded_proptest_config(cases: u32) -> proptest::test_runner::Config {
     proptest::test_runner::Config {
         cases,
         rng_seed: proptest::test_runner::RngSeed::Fixed(1),

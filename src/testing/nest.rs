@@ -16,10 +16,10 @@ pub use crate::query::FeatureVector;
 use crate::query::{InodeAttributes, MaskedFeatures, file_features};
 
 /// A search of a single cuckoo table with learned hash functions reads this many extra cells.
-const CUCKOO_EXTRA_CELLS: usize = 48;
+const CUCKOO_EXTRA_CELLS_PROBED: usize = 48;
 
 /// Returns the point in feature space of a file with this name and metadata.
-pub fn file_point(name: &[u8], size: u64, mtime_seconds: i64, uid: u32) -> FeatureVector {
+pub fn file_feature_vector(name: &[u8], size: u64, mtime_seconds: i64, uid: u32) -> FeatureVector {
     let mtime = i128::from(mtime_seconds) * 1_000_000_000;
     file_features(name, &InodeAttributes { size, mtime, uid, ..InodeAttributes::default() })
 }
@@ -38,7 +38,7 @@ pub fn brute_force_distances(
     nearest.into_iter().map(|(distance, _)| distance).collect()
 }
 
-fn learn_model(points: impl Iterator<Item = FeatureVector>) -> HashModel {
+fn learn_hash_model(points: impl Iterator<Item = FeatureVector>) -> HashModel {
     let mut sample = PointReservoir::default();
     for point in points {
         sample.consider_point(|| point);
@@ -54,17 +54,17 @@ impl NestBenchIndex {
         dir: &Path,
         files: impl Iterator<Item = (FeatureVector, &'a [u8])> + Clone,
     ) -> Self {
-        let model = learn_model(files.clone().map(|(point, _)| point));
+        let model = learn_hash_model(files.clone().map(|(point, _)| point));
         let mut index = NestIndex::create(dir, model).expect("the index can be written");
         for (point, path) in files {
             index.insert(point, path).expect("the index can be written");
         }
-        index.finish_loading().expect("the index can be written");
+        index.finish_initial_load().expect("the index can be written");
         Self(index)
     }
 
-    fn effort(&self, probes: Option<usize>) -> SearchEffort {
-        probes.map_or(self.0.default_effort(), SearchEffort::Probes)
+    fn search_effort_for_probes(&self, probes: Option<usize>) -> SearchEffort {
+        probes.map_or(self.0.default_search_effort(), SearchEffort::ExtraProbedCells)
     }
 
     /// Returns the squared distance and the path of the `count` nearest files. Without `probes`, it reads
@@ -81,7 +81,9 @@ impl NestBenchIndex {
             if found.len() < count { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         };
         let query = MaskedFeatures::unmasked(*query);
-        self.0.search(&query, self.effort(probes), count, collect).expect("the index can be read");
+        self.0
+            .search(&query, self.search_effort_for_probes(probes), count, collect)
+            .expect("the index can be read");
         found
     }
 
@@ -93,7 +95,8 @@ impl NestBenchIndex {
         probes: Option<usize>,
     ) -> Vec<u32> {
         let query = MaskedFeatures::unmasked(*query);
-        let distances = self.0.distinct_point_distances(&query, self.effort(probes), count);
+        let distances =
+            self.0.distinct_point_distances(&query, self.search_effort_for_probes(probes), count);
         distances.expect("the index can be read")
     }
 }
@@ -113,7 +116,7 @@ impl CuckooBenchTable {
     pub fn build(points: &[FeatureVector], is_learned: bool) -> Self {
         let slot_count = points.len() * 10 / 9;
         let mut table = if is_learned {
-            let functions = learn_model(points.iter().copied()).functions;
+            let functions = learn_hash_model(points.iter().copied()).hash_functions;
             let slots_per_bucket = slot_count.div_ceil(functions.bucket_count() as usize);
             CuckooTable::new(functions, slots_per_bucket..=slots_per_bucket)
         } else {
@@ -132,7 +135,8 @@ impl CuckooBenchTable {
 
     pub fn search(&self, query: &FeatureVector, count: usize) -> Vec<u32> {
         let features = MaskedFeatures::unmasked(*query);
-        let buckets = self.table.hash_functions.buckets_to_probe(&features, CUCKOO_EXTRA_CELLS);
+        let buckets =
+            self.table.hash_functions.buckets_to_probe(&features, CUCKOO_EXTRA_CELLS_PROBED);
         let candidates = buckets.into_iter().flat_map(|bucket| self.table.bucket_points(bucket));
         brute_force_distances(query, &candidates.copied().collect_vec(), count)
     }
@@ -142,7 +146,7 @@ impl CuckooBenchTable {
 /// and stores every point under all ten, in buckets of unlimited size.
 pub struct PlainLsh<'a> {
     points: &'a [FeatureVector],
-    functions: PStableHashes,
+    hash_functions: PStableHashes,
     point_indexes_by_hash: HashMap<u64, Vec<u32>>,
 }
 
@@ -151,14 +155,18 @@ impl<'a> PlainLsh<'a> {
         let functions = tune_p_stable_hashes(points, 1);
         let point_indexes_by_hash = (0..)
             .zip(points)
-            .flat_map(|(index, point)| functions.hashes(point).map(move |hash| (hash, index)))
+            .flat_map(|(index, point)| {
+                functions.hashes_of_point(point).map(move |hash| (hash, index))
+            })
             .into_group_map();
-        Self { points, functions, point_indexes_by_hash }
+        Self { points, hash_functions: functions, point_indexes_by_hash }
     }
 
     pub fn search(&self, query: &FeatureVector, count: usize) -> Vec<u32> {
-        let buckets =
-            self.functions.hashes(query).filter_map(|hash| self.point_indexes_by_hash.get(&hash));
+        let buckets = self
+            .hash_functions
+            .hashes_of_point(query)
+            .filter_map(|hash| self.point_indexes_by_hash.get(&hash));
         let indexes = buckets.flatten().sorted_unstable().dedup();
         let candidates = indexes.map(|&index| self.points[index as usize]).collect_vec();
         brute_force_distances(query, &candidates, count)

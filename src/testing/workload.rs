@@ -32,12 +32,12 @@ pub struct BloomPaperWorkload {
     /// The number of elements in each document.
     pub elements_per_document: usize,
     /// The depth of each document.
-    pub levels: usize,
+    pub document_depth: usize,
     /// The number of element names in the path of each query.
-    pub query_length: usize,
+    pub names_per_query_path: usize,
     /// The fraction of queries whose elements lie on consecutive levels of one document, but not on one
     /// path. Such queries fool filters that know only the level of each name.
-    pub misleading_fraction: f64,
+    pub cross_path_query_fraction: f64,
     pub query_count: usize,
 }
 
@@ -46,28 +46,29 @@ impl Default for BloomPaperWorkload {
         Self {
             total_filter_bits: 78_000,
             elements_per_document: 50,
-            levels: 4,
-            query_length: 3,
-            misleading_fraction: 0.0,
+            document_depth: 4,
+            names_per_query_path: 3,
+            cross_path_query_fraction: 0.0,
             query_count: 2000,
         }
     }
 }
 
 /// Uncompressed Bloom filters for some of the kinds of key, which share a number of bits equally.
-struct DenseFilters<'a> {
-    roles: &'a [FilterRole],
+struct UncompressedBloomFilters<'a> {
+    included_filter_roles: &'a [FilterRole],
     bits_by_filter: BTreeMap<u8, Vec<bool>>,
 }
 
-fn role_of(key: SummaryKey) -> FilterRole {
-    FilterRole::of_filter(key.filter.into())
+fn filter_role_of_key(key: SummaryKey) -> FilterRole {
+    FilterRole::of_filter(key.filter_index.into())
 }
 
-impl<'a> DenseFilters<'a> {
+impl<'a> UncompressedBloomFilters<'a> {
     fn new(keys: &[SummaryKey], roles: &'a [FilterRole], total_bits: usize) -> Self {
-        let wanted_keys = keys.iter().copied().filter(|&key| roles.contains(&role_of(key)));
-        let keys_by_filter = wanted_keys.into_group_map_by(|key| key.filter);
+        let wanted_keys =
+            keys.iter().copied().filter(|&key| roles.contains(&filter_role_of_key(key)));
+        let keys_by_filter = wanted_keys.into_group_map_by(|key| key.filter_index);
         let mut bits_by_filter = BTreeMap::new();
         for (&filter, keys) in &keys_by_filter {
             let bit_count = total_bits / keys_by_filter.len();
@@ -77,15 +78,15 @@ impl<'a> DenseFilters<'a> {
             }
             bits_by_filter.insert(filter, bits);
         }
-        Self { roles, bits_by_filter }
+        Self { included_filter_roles: roles, bits_by_filter }
     }
 
     /// Returns whether the key may have been added. A key of a kind that these filters omit always may.
     fn may_contain(&self, key: SummaryKey) -> bool {
-        if !self.roles.contains(&role_of(key)) {
+        if !self.included_filter_roles.contains(&filter_role_of_key(key)) {
             return true;
         }
-        let Some(bits) = self.bits_by_filter.get(&key.filter) else { return false };
+        let Some(bits) = self.bits_by_filter.get(&key.filter_index) else { return false };
         bit_positions(key, bits.len()).all(|position| bits[position])
     }
 }
@@ -96,7 +97,7 @@ fn bit_positions(key: SummaryKey, bit_count: usize) -> impl Iterator<Item = usiz
 }
 
 /// Returns the last `count` names of an element's path, joined by slashes.
-fn last_names(path: &str, count: usize) -> String {
+fn last_path_components(path: &str, count: usize) -> String {
     let names_upwards = path.rsplit('/').take(count).collect_vec();
     names_upwards.into_iter().rev().join("/")
 }
@@ -109,14 +110,15 @@ impl BloomPaperWorkload {
         unused_ids: &mut RangeFrom<usize>,
         rng: &mut SmallRng,
     ) -> ElementPathsByLevel {
-        let element_count =
-            |fan_out: f64| (0..self.levels).map(|level| fan_out.powi(level as i32)).sum::<f64>();
+        let element_count = |fan_out: f64| {
+            (0..self.document_depth).map(|level| fan_out.powi(level as i32)).sum::<f64>()
+        };
         let mut fan_outs = (100..).map(|hundredths| f64::from(hundredths) / 100.0);
         let fan_out = fan_outs
             .find(|&fan_out| element_count(fan_out) >= self.elements_per_document as f64)
             .unwrap_or(1.0);
         let mut levels = vec![vec![String::new()]];
-        for level in 0..self.levels {
+        for level in 0..self.document_depth {
             let width = fan_out.powi(level as i32).round() as usize;
             let under_random_parent =
                 |id| format!("{}/e{id}", levels[level].choose(rng).expect("no level is empty"));
@@ -135,16 +137,18 @@ impl BloomPaperWorkload {
         rng: &mut SmallRng,
     ) -> Option<String> {
         let document = documents.choose(rng)?;
-        let is_misleading = rng.random_bool(self.misleading_fraction);
-        let first_level = self.levels.saturating_sub(self.query_length);
+        let is_misleading = rng.random_bool(self.cross_path_query_fraction);
+        let first_level = self.document_depth.saturating_sub(self.names_per_query_path);
         let random_name = |step: usize| match document.get(first_level + step) {
-            Some(level) if is_misleading => level.choose(rng).map(|path| last_names(path, 1)),
+            Some(level) if is_misleading => {
+                level.choose(rng).map(|path| last_path_components(path, 1))
+            }
             _ if rng.random_bool(KNOWN_ELEMENT_FRACTION) => {
-                all_paths.choose(rng).map(|path| last_names(path, 1))
+                all_paths.choose(rng).map(|path| last_path_components(path, 1))
             }
             _ => unused_ids.next().map(|id| format!("e{id}")),
         };
-        Some((0..self.query_length).filter_map(random_name).join("/"))
+        Some((0..self.names_per_query_path).filter_map(random_name).join("/"))
     }
 
     /// Returns the fraction of the queries without a match that pass a plain Bloom filter, filters
@@ -161,24 +165,29 @@ impl BloomPaperWorkload {
             for_each_path_key(TreeKind::Elements, path.as_bytes(), &mut |key| keys.push(key));
         }
 
-        let matching_queries: HashSet<String> =
-            all_paths.iter().map(|path| last_names(path, self.query_length)).collect();
+        let matching_queries: HashSet<String> = all_paths
+            .iter()
+            .map(|path| last_path_components(path, self.names_per_query_path))
+            .collect();
         let mut queries = Vec::new();
         for _ in 0..self.query_count {
             if let Some(query) = self.random_query(&documents, &all_paths, unused_ids, rng)
                 && !matching_queries.contains(&query)
                 && let Ok(pattern) = Pattern::for_xml_elements(query.as_bytes())
             {
-                queries
-                    .push(RequiredKeys::for_path_outline(TreeKind::Elements, &pattern.outline()));
+                queries.push(RequiredKeys::for_path_outline(
+                    TreeKind::Elements,
+                    &pattern.literal_outline(),
+                ));
             }
         }
 
         let plain = &[FilterRole::Names][..];
-        let breadth = &[FilterRole::Names, FilterRole::Level];
-        let depth = &[FilterRole::Names, FilterRole::Pairs, FilterRole::Triples];
+        let breadth = &[FilterRole::Names, FilterRole::NamesAtOneDepth];
+        let depth =
+            &[FilterRole::Names, FilterRole::ParentChildNamePairs, FilterRole::ThreeNameSubPaths];
         [plain, breadth, depth].map(|roles| {
-            let filters = DenseFilters::new(&keys, roles, self.total_filter_bits);
+            let filters = UncompressedBloomFilters::new(&keys, roles, self.total_filter_bits);
             let passing =
                 queries.iter().filter(|query| query.is_met(&|key| filters.may_contain(key)));
             passing.count() as f64 / queries.len() as f64

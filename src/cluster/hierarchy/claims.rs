@@ -12,20 +12,20 @@ use crate::engine::walk::{Volume, VolumeNameBasis, is_excluded};
 use crate::query::Pattern;
 
 /// The directory that one node would read for one of a plan's paths within one of its roots.
-pub struct ReadClaim<'a> {
+pub struct SharedDirectoryReadCandidate<'a> {
     pub member: &'a Member,
     root: &'a PublishedRoot,
     /// The position of the path in the plan, or `None` if the plan has no paths.
-    position: Option<u32>,
+    plan_path_index: Option<u32>,
     /// Where the node would start to read, as it spells that path.
-    pub path: &'a [u8],
+    pub start_path: &'a [u8],
     /// False if the plan's path can lead into the root only through a symbolic link, if at all.
-    pub is_certain: bool,
+    pub overlaps_root_without_symlinks: bool,
     /// The file system, and the place within it at which the node would start to read.
     volume: Volume,
 }
 
-impl<'a> ReadClaim<'a> {
+impl<'a> SharedDirectoryReadCandidate<'a> {
     fn new(
         member: &'a Member,
         root: &'a PublishedRoot,
@@ -40,44 +40,46 @@ impl<'a> ReadClaim<'a> {
         Self {
             member,
             root,
-            position,
-            path: if below_root.is_some() { queried_path } else { &root.path },
-            is_certain: below_root.is_some() || is_above_root(),
+            plan_path_index: position,
+            start_path: if below_root.is_some() { queried_path } else { &root.path },
+            overlaps_root_without_symlinks: below_root.is_some() || is_above_root(),
             volume: Volume { inner_path, ..root_volume.clone() },
         }
     }
 
-    pub fn to_share_part(&self) -> QueryPathInRoot {
-        QueryPathInRoot { root: self.root.path.clone(), path_index: self.position }
+    pub fn to_query_path_in_root(&self) -> QueryPathInRoot {
+        QueryPathInRoot { root_path: self.root.path.clone(), path_index: self.plan_path_index }
     }
 
     /// Returns whether the node serves these files from its own disk, and so need not use the network.
     fn is_on_local_disk(&self) -> bool {
         let provenance = self.member.provenance_of_root(self.root);
-        provenance
-            .is_some_and(|provenance| provenance.source.basis == VolumeNameBasis::DeclaredByServer)
+        provenance.is_some_and(|provenance| {
+            provenance.source.volume_name_basis == VolumeNameBasis::DeclaredByServer
+        })
     }
 
     /// Returns whether reading this claim also reads the directory of `other`.
     pub fn covers(&self, other: &Self) -> bool {
-        if !self.is_certain {
+        if !self.overlaps_root_without_symlinks {
             // Nodes that mount the same volume at the same place are assumed to have the same links.
-            return !other.is_certain
+            return !other.overlaps_root_without_symlinks
                 && self.root.canonical_path == other.root.canonical_path
                 && self.volume == other.volume
-                && self.position == other.position;
+                && self.plan_path_index == other.plan_path_index;
         }
         let (start, volume) = match &self.root.volume {
-            _ if other.is_certain => (self.path, &self.volume),
+            _ if other.overlaps_root_without_symlinks => (self.start_path, &self.volume),
             // Wherever a link leads the other node within its root, the same path leads this node too.
-            Some(root_volume) if self.position == other.position => {
+            Some(root_volume) if self.plan_path_index == other.plan_path_index => {
                 (&self.root.path[..], root_volume)
             }
             _ => return false,
         };
         let Some(relative) = other.volume.relative_to(volume) else { return false };
-        let globs = self.member.description.excludes.iter();
-        let excludes: Vec<Pattern> = globs.filter_map(|glob| Pattern::glob(glob).ok()).collect();
+        let globs = self.member.description.exclude_globs.iter();
+        let excludes: Vec<Pattern> =
+            globs.filter_map(|glob| Pattern::for_exclude(glob).ok()).collect();
         !is_excluded(&excludes, &path::join(start, relative), &self.root.path)
     }
 }
@@ -87,7 +89,7 @@ impl<'a> ReadClaim<'a> {
 pub fn claims_on_shared_file_systems<'a>(
     members: &[&'a Member],
     paths: &'a [Vec<u8>],
-) -> Vec<ReadClaim<'a>> {
+) -> Vec<SharedDirectoryReadCandidate<'a>> {
     let mut members_by_file_system: HashMap<&str, HashSet<NodeId>> = HashMap::new();
     for member in members {
         for volume in member.description.roots.iter().filter_map(|root| root.volume.as_ref()) {
@@ -102,10 +104,18 @@ pub fn claims_on_shared_file_systems<'a>(
                 continue;
             }
             if paths.is_empty() {
-                claims.push(ReadClaim::new(member, root, volume, None, &root.path));
+                claims.push(SharedDirectoryReadCandidate::new(
+                    member, root, volume, None, &root.path,
+                ));
             }
             for (position, path) in (0..).zip(paths) {
-                claims.push(ReadClaim::new(member, root, volume, Some(position), path));
+                claims.push(SharedDirectoryReadCandidate::new(
+                    member,
+                    root,
+                    volume,
+                    Some(position),
+                    path,
+                ));
             }
         }
     }
@@ -113,10 +123,10 @@ pub fn claims_on_shared_file_systems<'a>(
     // its own disk, and then to the one that excludes least.
     claims.sort_by_key(|claim| {
         (
-            !claim.is_certain,
+            !claim.overlaps_root_without_symlinks,
             claim.volume.inner_path.len(),
             !claim.is_on_local_disk(),
-            claim.member.description.excludes.len(),
+            claim.member.description.exclude_globs.len(),
             &claim.member.name,
         )
     });
@@ -125,8 +135,11 @@ pub fn claims_on_shared_file_systems<'a>(
 
 /// Returns for each claim whether it is to be read. That is so unless its node has failed, or an earlier
 /// awarded claim of another node covers it. Each node resolves overlaps among its own claims itself.
-pub fn choose_claims_to_read(claims: &[ReadClaim<'_>], failed: &HashSet<NodeId>) -> Vec<bool> {
-    let mut winners: Vec<&ReadClaim> = Vec::new();
+pub fn choose_claims_to_read(
+    claims: &[SharedDirectoryReadCandidate<'_>],
+    failed: &HashSet<NodeId>,
+) -> Vec<bool> {
+    let mut winners: Vec<&SharedDirectoryReadCandidate> = Vec::new();
     let mut is_awarded = Vec::with_capacity(claims.len());
     for claim in claims {
         let node = claim.member.id;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::cluster::membership::NodeId;
-use crate::engine::summary::{SummaryDelta, SummaryShape, SummarySketch};
+use crate::engine::summary::{SummaryDelta, SummaryFilterSizes, SummarySketch};
 use crate::query::PathProblem;
 
 /// A one-way message from one node's hierarchy to another's. Any of them may be lost.
@@ -12,13 +12,13 @@ use crate::query::PathProblem;
 pub enum HierarchyMessage {
     /// Asks how good a parent the receiver would be. `sketch` is a sample of the sender's file names,
     /// and is absent until the sender has a summary.
-    Probe {
+    ProbeParentCandidate {
         search_id: u32,
         sketch: Option<SummarySketch>,
     },
     ProbeReply(ProbeReply),
     /// Asks to become the receiver's child. The answer is `ParentHeartbeat` or `RejectChild`.
-    Attach(SubtreeShape),
+    RequestAttachAsChild(SubtreeShape),
     /// Asks the root that joined the cluster first for permission to become a root too. `is_needed`
     /// is set if the sender has found no parent at all. The answer is `GrantRoot` or `RefuseRoot`.
     RequestRoot {
@@ -27,13 +27,13 @@ pub enum HierarchyMessage {
     },
     GrantRoot,
     RefuseRoot,
-    /// Sent by a child, with a hash of the roots that it knows. It is answered like `Attach`.
+    /// Sent by a child, with a hash of the roots that it knows. It is answered like `RequestAttachAsChild`.
     ChildHeartbeat(SubtreeShape, u32),
     ParentHeartbeat(ParentHeartbeat),
     /// Says that the receiver is not the sender's child.
     RejectChild,
     /// Says that the sender is neither the receiver's child nor a root.
-    Leave,
+    NotChildOrRoot,
     /// Says that the sender is a root.
     AnnounceRoot {
         wants_reply: bool,
@@ -50,30 +50,30 @@ pub enum HierarchyMessage {
 pub struct ProbeReply {
     pub search_id: u32,
     /// How similar the files of the two nodes are, from 0 to 1.
-    pub similarity: f32,
+    pub file_similarity: f32,
     /// The candidate's distance from its root, or `None` while it is detached itself.
     pub depth: Option<u8>,
-    pub capacity: ChildCapacity,
-    pub child_hints: Vec<ChildHint>,
+    pub child_capacity: ChildCapacity,
+    pub children_to_probe: Vec<ChildProbeHint>,
     /// The roots of the hierarchy that the candidate knows of.
-    pub roots: Vec<NodeId>,
+    pub known_tree_roots: Vec<NodeId>,
 }
 
 /// Whether a node can take a certain other node as its child.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ChildCapacity {
-    Free,
+    HasFreeSlot,
     /// It can, by evicting a child that joined the cluster later than the node that asks.
-    ByEviction,
+    OnlyByEvictingChild,
     Full,
 }
 
 /// A child of a probed node that may be worth probing next.
 #[derive(Clone, Copy)]
-pub struct ChildHint {
+pub struct ChildProbeHint {
     pub node: NodeId,
     /// The fraction of the probing node's file names that the child's subtree may hold.
-    pub name_overlap: f32,
+    pub file_name_overlap: f32,
     /// How far below the child the nearest node is that has room for another child.
     pub free_slot_depth: u8,
 }
@@ -97,7 +97,7 @@ pub struct ParentHeartbeat {
     /// roots. A change tells a poorly placed child that a better parent may have appeared.
     pub cluster_content_digest: u32,
     /// The roots, starting with the parent's own. The list is empty if the child knows them already.
-    pub roots: Vec<NodeId>,
+    pub tree_roots_if_changed: Vec<NodeId>,
 }
 
 /// Says which nodes' summaries are combined, by bitwise OR, into the one that a subscriber gets.
@@ -117,11 +117,11 @@ pub enum SummaryScope {
 pub struct SubscribeRequest {
     pub scope: SummaryScope,
     /// The version of the summary that the subscriber holds, if any.
-    pub version: Option<u64>,
-    pub held_shape: SummaryShape,
+    pub held_version: Option<u64>,
+    pub held_shape: SummaryFilterSizes,
     /// The lowest resolution of Bloom filters that the subscriber can merge into the union that it
     /// publishes in turn.
-    pub min_shape: SummaryShape,
+    pub min_shape: SummaryFilterSizes,
     /// The most memory that the subscriber can spend on this summary.
     pub max_bytes: u64,
     /// When the request was sent, by the subscriber's clock. The lease on the answer counts from this
@@ -135,17 +135,17 @@ pub struct SummaryUpdate {
     pub scope: SummaryScope,
     /// The version that `delta` applies to, and a hash of that version's Bloom filter sizes. It is
     /// `None` if the update holds the whole summary.
-    pub base: Option<(u64, u32)>,
+    pub base_version_and_shape_hash: Option<(u64, u32)>,
     pub version: u64,
     /// Echoes [`SubscribeRequest::sent_at_micros`] of the latest request.
     pub request_sent_at_micros: u64,
     /// The age of the oldest summary in the union, among those that are kept current.
-    pub age: Duration,
+    pub oldest_summary_age: Duration,
     /// About how many bytes the subscriber would need to hold the summary at full resolution.
     pub full_resolution_bytes: u64,
     pub delta: SummaryDelta,
     /// The nodes whose entries have changed, with `None` for those that are no longer covered.
-    pub covered_nodes: Vec<(NodeId, Option<CoveredNode<Duration>>)>,
+    pub changed_covered_nodes: Vec<(NodeId, Option<CoveredNode<Duration>>)>,
 }
 
 /// What a summary says about one of the nodes that it covers. The time `T` is an age on the wire, since
@@ -158,7 +158,7 @@ pub struct CoveredNode<T> {
     pub content_epoch: u32,
     pub freshness: NodeFreshness<T>,
     /// The mounts and snapshots below the node's root directories that its summary does not cover.
-    pub not_entered: Arc<[PathProblem]>,
+    pub paths_not_entered: Arc<[PathProblem]>,
 }
 
 /// How far a summary can be relied on to rule out one node.
@@ -175,13 +175,13 @@ pub enum NodeFreshness<T> {
 impl<T> CoveredNode<T> {
     /// Converts the entry's time, from an age to an instant or back.
     pub fn map_time<U>(self, convert: impl FnOnce(T) -> U) -> CoveredNode<U> {
-        let Self { incarnation, content_epoch, freshness, not_entered } = self;
+        let Self { incarnation, content_epoch, freshness, paths_not_entered: not_entered } = self;
         let freshness = match freshness {
             NodeFreshness::Unknown => NodeFreshness::Unknown,
             NodeFreshness::Current => NodeFreshness::Current,
             NodeFreshness::AsOf(time) => NodeFreshness::AsOf(convert(time)),
         };
-        CoveredNode { incarnation, content_epoch, freshness, not_entered }
+        CoveredNode { incarnation, content_epoch, freshness, paths_not_entered: not_entered }
     }
 }
 

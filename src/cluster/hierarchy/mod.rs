@@ -32,12 +32,12 @@ mod sub_query;
 mod subscriptions;
 mod summary_store;
 
-pub use action::{HierarchyAction, PendingUpdate};
+pub use action::{HierarchyAction, UnfinishedSummaryUpdate};
 pub use message::{
-    ChildCapacity, ChildHint, CoveredNode, HierarchyMessage, NodeFreshness, ParentHeartbeat,
+    ChildCapacity, ChildProbeHint, CoveredNode, HierarchyMessage, NodeFreshness, ParentHeartbeat,
     ProbeReply, SubscribeRequest, SubtreeShape, SummaryScope, SummaryUpdate,
 };
-pub use routing::{PruningQuery, RoutingDecision, SkippedNode, SkippedSubtree};
+pub use routing::{NodePruningCriteria, RoutingDecision, SkippedNode, SkippedSubtree};
 pub use settings::{AttachmentPolicy, HierarchySettings};
 pub use shared_file_systems::SharedReadAssignment;
 pub use state_machine::Hierarchy;

@@ -38,21 +38,21 @@ pub struct ParentSearch {
     /// A random number that matches replies to this search.
     pub id: u32,
     /// When the current round stops waiting for replies.
-    pub deadline: Instant,
+    pub round_deadline: Instant,
     /// The request to attach, or to become a root, that is waiting for its answer.
     pub pending_request: Option<SearchDecision>,
-    attachment: AttachmentPolicy,
-    probed: BTreeSet<NodeId>,
+    attachment_policy: AttachmentPolicy,
+    probed_nodes: BTreeSet<NodeId>,
     pending_probes: BTreeMap<NodeId, PendingProbe>,
     candidates: Vec<ParentCandidate>,
     /// The subtrees and roots that replies have named, for the next round.
     subtrees_to_probe: Vec<SubtreeToProbe>,
     roots_to_probe: BTreeSet<NodeId>,
     /// The nodes that have replied as roots, keyed by the order in which they joined the cluster.
-    roots: BTreeMap<usize, NodeId>,
+    replied_roots_by_join_order: BTreeMap<usize, NodeId>,
     has_probed_seeds: bool,
     /// Whether a request to attach, or to become a root, has been refused or has gone unanswered.
-    was_refused: bool,
+    has_failed_request: bool,
 }
 
 struct PendingProbe {
@@ -68,12 +68,12 @@ struct ParentCandidate {
     node: NodeId,
     closeness: f32,
     depth: Option<u8>,
-    capacity: ChildCapacity,
+    child_capacity: ChildCapacity,
 }
 
 /// A subtree that the search may descend into.
 struct SubtreeToProbe {
-    top: NodeId,
+    top_node: NodeId,
     expected_closeness: f32,
     /// The depth of the highest node in the subtree that has room for another child.
     free_slot_depth: u8,
@@ -89,16 +89,16 @@ pub struct SearchContext {
     /// False while closeness depends on file similarity, and the node has no summary yet.
     pub can_measure_closeness: bool,
     /// The height of the node's own subtree, which moves with it.
-    pub height: u8,
+    pub own_subtree_height: u8,
     pub max_depth: u8,
     pub max_roots: usize,
-    pub failed_searches: u32,
+    pub consecutive_failed_searches: u32,
 }
 
 /// What a node should do at the end of a search.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum SearchDecision {
-    Stay,
+    KeepCurrentPosition,
     /// Ask this node to be the parent.
     Attach(NodeId),
     /// Ask the root that joined the cluster first for permission to become a root. It grants that
@@ -115,7 +115,7 @@ pub enum SearchDecision {
 
 impl SearchContext {
     fn may_retry(&self) -> bool {
-        self.failed_searches < MAX_SEARCH_RETRIES
+        self.consecutive_failed_searches < MAX_SEARCH_RETRIES
     }
 }
 
@@ -123,23 +123,23 @@ impl ParentSearch {
     pub fn new(id: u32, attachment: AttachmentPolicy, now: Instant) -> Self {
         Self {
             id,
-            deadline: now,
+            round_deadline: now,
             pending_request: None,
-            attachment,
-            probed: BTreeSet::new(),
+            attachment_policy: attachment,
+            probed_nodes: BTreeSet::new(),
             pending_probes: BTreeMap::new(),
             candidates: Vec::new(),
             subtrees_to_probe: Vec::new(),
             roots_to_probe: BTreeSet::new(),
-            roots: BTreeMap::new(),
+            replied_roots_by_join_order: BTreeMap::new(),
             has_probed_seeds: false,
-            was_refused: false,
+            has_failed_request: false,
         }
     }
 
     /// Starts to wait for a node's reply. Returns false if this search has probed the node before.
     pub fn begin_probe(&mut self, node: NodeId, now: Instant) -> bool {
-        let is_new = self.probed.insert(node);
+        let is_new = self.probed_nodes.insert(node);
         if is_new {
             self.pending_probes
                 .insert(node, PendingProbe { sent_at: now, is_on_open_connection: false });
@@ -158,8 +158,8 @@ impl ParentSearch {
         now: Instant,
     ) -> bool {
         let Some(probe) = self.pending_probes.remove(&from) else { return false };
-        let closeness = match self.attachment {
-            AttachmentPolicy::Content => reply.similarity,
+        let closeness = match self.attachment_policy {
+            AttachmentPolicy::Content => reply.file_similarity,
             AttachmentPolicy::Proximity if probe.is_on_open_connection => {
                 let round_trip = now - probe.sent_at;
                 1.0 / (1.0 + round_trip.div_duration_f32(HALF_CLOSENESS_ROUND_TRIP))
@@ -170,20 +170,31 @@ impl ParentSearch {
                 return true;
             }
         };
-        let ProbeReply { depth, capacity, child_hints, roots, .. } = reply;
+        let ProbeReply {
+            depth,
+            child_capacity: capacity,
+            children_to_probe: child_hints,
+            known_tree_roots: roots,
+            ..
+        } = reply;
         self.roots_to_probe.extend(roots);
         if depth == Some(0) {
-            self.roots.insert(sender_seniority, from);
+            self.replied_roots_by_join_order.insert(sender_seniority, from);
         }
         if sender_seniority < own_seniority {
-            self.candidates.push(ParentCandidate { node: from, closeness, depth, capacity });
+            self.candidates.push(ParentCandidate {
+                node: from,
+                closeness,
+                depth,
+                child_capacity: capacity,
+            });
         }
         let Some(depth) = depth else { return false };
         for hint in child_hints {
             self.subtrees_to_probe.push(SubtreeToProbe {
-                top: hint.node,
-                expected_closeness: match self.attachment {
-                    AttachmentPolicy::Content => hint.name_overlap,
+                top_node: hint.node,
+                expected_closeness: match self.attachment_policy {
+                    AttachmentPolicy::Content => hint.file_name_overlap,
                     AttachmentPolicy::Proximity => closeness,
                 },
                 free_slot_depth: depth.saturating_add(hint.free_slot_depth).saturating_add(1),
@@ -214,28 +225,35 @@ impl ParentSearch {
             Some(_) => self.pending_request = Some(SearchDecision::Retry),
             None => return,
         }
-        self.was_refused = true;
+        self.has_failed_request = true;
     }
 
     /// Returns whether a probe or a request is still waiting for its answer.
-    pub fn is_waiting(&self) -> bool {
+    pub fn is_awaiting_reply(&self) -> bool {
         !self.pending_probes.is_empty()
             || self.pending_request.is_some_and(|request| request != SearchDecision::Retry)
     }
 
     /// Gives up on the nodes that have not answered, and returns the nodes to probe in the next round.
-    pub fn next_round(&mut self, context: &SearchContext) -> Vec<NodeId> {
+    pub fn end_round_and_choose_probes(&mut self, context: &SearchContext) -> Vec<NodeId> {
         self.pending_probes.clear();
         self.fail_pending_request();
 
         // A node that already has somewhere to be explores only the subtrees that look promising.
         let has_fallback = context.parent.is_some()
             || (context.is_root && !context.is_surplus_root)
-            || self.best_candidate(ChildCapacity::Free, 0.0, context.height, context).is_some();
+            || self
+                .choose_best_parent(
+                    ChildCapacity::HasFreeSlot,
+                    0.0,
+                    context.own_subtree_height,
+                    context,
+                )
+                .is_some();
         let mut subtrees = std::mem::take(&mut self.subtrees_to_probe);
         subtrees.retain(|subtree| {
             let is_promising = subtree.expected_closeness >= POOR_PARENT_CLOSENESS;
-            !self.probed.contains(&subtree.top) && (is_promising || !has_fallback)
+            !self.probed_nodes.contains(&subtree.top_node) && (is_promising || !has_fallback)
         });
         let score = |subtree: &SubtreeToProbe| {
             let is_too_deep = subtree.free_slot_depth >= context.max_depth;
@@ -245,31 +263,31 @@ impl ParentSearch {
         subtrees.sort_by(|left, right| score(right).total_cmp(&score(left)));
 
         let roots = std::mem::take(&mut self.roots_to_probe).into_iter();
-        roots.chain(subtrees.iter().take(BEAM_WIDTH).map(|subtree| subtree.top)).collect()
+        roots.chain(subtrees.iter().take(BEAM_WIDTH).map(|subtree| subtree.top_node)).collect()
     }
 
     /// Returns true if no root has replied, so that arbitrary members should be probed. It does so at most
     /// once in a search.
     pub fn begin_seed_probes_if_needed(&mut self) -> bool {
-        let needs_seeds = self.roots.is_empty() && !self.has_probed_seeds;
+        let needs_seeds = self.replied_roots_by_join_order.is_empty() && !self.has_probed_seeds;
         self.has_probed_seeds |= needs_seeds;
         needs_seeds
     }
 
     /// Returns the nodes that have replied as roots, in the order in which they joined the cluster.
-    pub fn roots(&self) -> Vec<NodeId> {
-        self.roots.values().copied().collect()
+    pub fn replied_roots(&self) -> Vec<NodeId> {
+        self.replied_roots_by_join_order.values().copied().collect()
     }
 
     /// Returns the closeness that this search has measured to a candidate.
-    pub fn closeness(&self, node: NodeId) -> Option<f32> {
+    pub fn measured_closeness_to(&self, node: NodeId) -> Option<f32> {
         let candidate = self.candidates.iter().find(|candidate| candidate.node == node)?;
         Some(candidate.closeness)
     }
 
     /// Chooses the best new parent that has this capacity and closeness, and under which a subtree of this
     /// height stays within the depth limit.
-    fn best_candidate(
+    fn choose_best_parent(
         &self,
         capacity: ChildCapacity,
         min_closeness: f32,
@@ -279,7 +297,7 @@ impl ParentSearch {
         let scored = self.candidates.iter().filter_map(|candidate| {
             let depth = candidate.depth?;
             let is_suitable = depth.saturating_add(height) < context.max_depth
-                && candidate.capacity == capacity
+                && candidate.child_capacity == capacity
                 && candidate.closeness >= min_closeness
                 && Some(candidate.node) != context.parent;
             let score = candidate.closeness - CLOSENESS_PENALTY_PER_LEVEL * f32::from(depth);
@@ -290,36 +308,43 @@ impl ParentSearch {
     }
 
     /// Decides what to do, once there is nobody left to probe.
-    pub fn decide(&self, context: &SearchContext) -> SearchDecision {
+    pub fn decide_placement(&self, context: &SearchContext) -> SearchDecision {
         if self.pending_request == Some(SearchDecision::Retry) {
             return SearchDecision::Retry;
         }
-        let good_parent = || self.parent_for_whole_subtree(GOOD_PARENT_CLOSENESS, context);
+        let good_parent = || self.choose_parent_fitting_subtree(GOOD_PARENT_CLOSENESS, context);
         let decision = match context.parent {
-            Some(parent) => match self.closeness(parent) {
+            Some(parent) => match self.measured_closeness_to(parent) {
                 // The parent has not replied, so there is nothing to compare the candidates with.
                 None => context.may_retry().then_some(SearchDecision::Retry),
                 Some(closeness) if closeness < POOR_PARENT_CLOSENESS => {
-                    good_parent().or_else(|| self.start_own_tree(context))
+                    good_parent().or_else(|| self.choose_own_tree_if_allowed(context))
                 }
                 Some(closeness) => {
                     let min_closeness = closeness + MIN_CLOSENESS_GAIN_TO_MOVE;
-                    self.best_candidate(ChildCapacity::Free, min_closeness, context.height, context)
+                    self.choose_best_parent(
+                        ChildCapacity::HasFreeSlot,
+                        min_closeness,
+                        context.own_subtree_height,
+                        context,
+                    )
                 }
             },
-            None if context.is_surplus_root => good_parent().or_else(|| self.any_parent(context)),
+            None if context.is_surplus_root => {
+                good_parent().or_else(|| self.choose_fallback_parent(context))
+            }
             None if context.is_root => good_parent(),
             None => return self.decide_for_detached_node(context),
         };
-        decision.unwrap_or(SearchDecision::Stay)
+        decision.unwrap_or(SearchDecision::KeepCurrentPosition)
     }
 
     fn decide_for_detached_node(&self, context: &SearchContext) -> SearchDecision {
         let decision = self
-            .parent_for_whole_subtree(GOOD_PARENT_CLOSENESS, context)
-            .or_else(|| self.start_own_tree(context))
-            .or_else(|| self.any_parent(context))
-            .or_else(|| self.request_root(true, context));
+            .choose_parent_fitting_subtree(GOOD_PARENT_CLOSENESS, context)
+            .or_else(|| self.choose_own_tree_if_allowed(context))
+            .or_else(|| self.choose_fallback_parent(context))
+            .or_else(|| self.choose_to_request_root(true, context));
         // If no root is in sight but a node that joined earlier has replied, that node is about to
         // become a root.
         let must_wait = context.may_retry() && !self.candidates.is_empty();
@@ -332,35 +357,44 @@ impl ParentSearch {
 
     /// Chooses a parent under which this node's whole subtree fits. After a refusal, the search is retried
     /// before another node's child is evicted.
-    fn parent_for_whole_subtree(
+    fn choose_parent_fitting_subtree(
         &self,
         min_closeness: f32,
         context: &SearchContext,
     ) -> Option<SearchDecision> {
-        let with_capacity =
-            |capacity| self.best_candidate(capacity, min_closeness, context.height, context);
-        let retry = (self.was_refused && context.may_retry()).then_some(SearchDecision::Retry);
-        with_capacity(ChildCapacity::Free)
+        let with_capacity = |capacity| {
+            self.choose_best_parent(capacity, min_closeness, context.own_subtree_height, context)
+        };
+        let retry =
+            (self.has_failed_request && context.may_retry()).then_some(SearchDecision::Retry);
+        with_capacity(ChildCapacity::HasFreeSlot)
             .or(retry)
-            .or_else(|| with_capacity(ChildCapacity::ByEviction))
+            .or_else(|| with_capacity(ChildCapacity::OnlyByEvictingChild))
     }
 
     /// Chooses a parent however distant, and if need be one under which only this node itself fits. Its
     /// descendants that end up too deep then find other parents.
-    fn any_parent(&self, context: &SearchContext) -> Option<SearchDecision> {
-        self.parent_for_whole_subtree(0.0, context)
-            .or_else(|| self.best_candidate(ChildCapacity::Free, 0.0, 0, context))
-            .or_else(|| self.best_candidate(ChildCapacity::ByEviction, 0.0, 0, context))
+    fn choose_fallback_parent(&self, context: &SearchContext) -> Option<SearchDecision> {
+        self.choose_parent_fitting_subtree(0.0, context)
+            .or_else(|| self.choose_best_parent(ChildCapacity::HasFreeSlot, 0.0, 0, context))
+            .or_else(|| {
+                self.choose_best_parent(ChildCapacity::OnlyByEvictingChild, 0.0, 0, context)
+            })
     }
 
     /// Chooses to become a root because no parent is close, if the limit on roots allows that.
-    fn start_own_tree(&self, context: &SearchContext) -> Option<SearchDecision> {
-        let is_allowed = context.can_measure_closeness && self.roots.len() < context.max_roots;
-        if is_allowed { self.request_root(false, context) } else { None }
+    fn choose_own_tree_if_allowed(&self, context: &SearchContext) -> Option<SearchDecision> {
+        let is_allowed = context.can_measure_closeness
+            && self.replied_roots_by_join_order.len() < context.max_roots;
+        if is_allowed { self.choose_to_request_root(false, context) } else { None }
     }
 
-    fn request_root(&self, is_needed: bool, context: &SearchContext) -> Option<SearchDecision> {
-        let arbiter = *self.roots.values().next()?;
+    fn choose_to_request_root(
+        &self,
+        is_needed: bool,
+        context: &SearchContext,
+    ) -> Option<SearchDecision> {
+        let arbiter = *self.replied_roots_by_join_order.values().next()?;
         context.may_retry().then_some(SearchDecision::RequestRoot { arbiter, is_needed })
     }
 }

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::action::{HierarchyAction, PendingUpdate};
+use super::action::{HierarchyAction, UnfinishedSummaryUpdate};
 use super::message::{
     CoveredNode, HierarchyMessage, NodeFreshness, SubscribeRequest, SummaryScope, SummaryUpdate,
     short_hash,
@@ -15,7 +15,7 @@ use super::message::{
 use super::neighbour::{NEIGHBOUR_TIMEOUT, Relation};
 use super::summary_store::{HeldSummary, JournalEntry, SummaryOrigin, SummaryStore};
 use crate::cluster::membership::NodeId;
-use crate::engine::summary::{Summary, SummaryDelta, SummaryShape};
+use crate::engine::summary::{Summary, SummaryDelta, SummaryFilterSizes};
 
 /// The least time between two updates to one subscription.
 const MIN_UPDATE_INTERVAL: Duration = Duration::from_millis(100);
@@ -29,22 +29,22 @@ pub struct SummaryPublisher(BTreeMap<(NodeId, SummaryScope), Subscriber>);
 /// What the publisher knows about one subscription.
 struct Subscriber {
     /// The latest request, which says what the subscriber holds.
-    request: SubscribeRequest,
+    latest_request: SubscribeRequest,
     last_heard: Instant,
     /// Whether the latest request has been dealt with.
-    is_answered: bool,
+    is_latest_request_answered: bool,
     /// The version of the summary store at which the subscriber was last found to lack nothing.
     up_to_date_at_version: Option<u64>,
     /// The version of the update that is not yet acknowledged, and when it was sent.
-    in_flight: Option<(u64, Instant)>,
-    next_update_allowed: Instant,
+    unacknowledged_update: Option<(u64, Instant)>,
+    next_update_allowed_at: Instant,
 }
 
 /// What a subscriber needs to be sent.
 enum PreparedUpdate {
     /// It lacks nothing. This empty update says so, and renews its lease.
-    Confirmation(SummaryUpdate),
-    Changes(PendingUpdate),
+    LeaseRenewalOnly(SummaryUpdate),
+    Changes(UnfinishedSummaryUpdate),
 }
 
 /// Returns whether the summary from `origin` is part of the union that `subscriber` gets for `scope`.
@@ -67,24 +67,26 @@ impl SummaryPublisher {
     /// Starts or renews a subscription. A request that a later one has overtaken is ignored.
     pub fn handle_subscribe(&mut self, from: NodeId, request: SubscribeRequest, now: Instant) {
         let subscriber = self.0.entry((from, request.scope)).or_insert(Subscriber {
-            request,
+            latest_request: request,
             last_heard: now,
-            is_answered: false,
+            is_latest_request_answered: false,
             up_to_date_at_version: None,
-            in_flight: None,
-            next_update_allowed: now,
+            unacknowledged_update: None,
+            next_update_allowed_at: now,
         });
-        let previous = subscriber.request;
+        let previous = subscriber.latest_request;
         if request.sent_at_micros < previous.sent_at_micros {
             return;
         }
         // A change in what the subscriber holds acknowledges the update in flight, or makes it useless.
-        if request.version != previous.version || request.held_shape != previous.held_shape {
-            subscriber.in_flight = None;
+        if request.held_version != previous.held_version
+            || request.held_shape != previous.held_shape
+        {
+            subscriber.unacknowledged_update = None;
         }
-        subscriber.request = request;
+        subscriber.latest_request = request;
         subscriber.last_heard = now;
-        subscriber.is_answered = false;
+        subscriber.is_latest_request_answered = false;
         subscriber.up_to_date_at_version = None;
     }
 
@@ -98,13 +100,16 @@ impl SummaryPublisher {
     }
 
     /// Returns the lowest resolution of Bloom filters that satisfies all of a peer's subscriptions.
-    pub fn min_shape_for(&self, peer: NodeId) -> SummaryShape {
-        let shapes = self.subscriptions_of(peer).map(|subscriber| subscriber.request.min_shape);
-        shapes.fold(SummaryShape::default(), |finest, shape| finest.combine_with(shape, u8::max))
+    pub fn min_shape_for(&self, peer: NodeId) -> SummaryFilterSizes {
+        let shapes =
+            self.subscriptions_of(peer).map(|subscriber| subscriber.latest_request.min_shape);
+        shapes.fold(SummaryFilterSizes::default(), |finest, shape| {
+            finest.combine_with(shape, u8::max)
+        })
     }
 
     /// Returns whether a peer has subscribed, and lacks nothing in any of its subscriptions.
-    pub fn is_up_to_date(&self, peer: NodeId, store: &SummaryStore) -> bool {
+    pub fn is_subscriber_up_to_date(&self, peer: NodeId, store: &SummaryStore) -> bool {
         self.subscriptions_of(peer).next().is_some()
             && self
                 .subscriptions_of(peer)
@@ -115,8 +120,8 @@ impl SummaryPublisher {
     /// changes after it.
     pub fn oldest_subscriber_version(&self) -> Option<u64> {
         let version_of = |subscriber: &Subscriber| {
-            let in_flight_version = subscriber.in_flight.map(|(version, _)| version);
-            subscriber.request.version.or(in_flight_version)
+            let in_flight_version = subscriber.unacknowledged_update.map(|(version, _)| version);
+            subscriber.latest_request.held_version.or(in_flight_version)
         };
         self.0.values().filter_map(version_of).min()
     }
@@ -149,18 +154,18 @@ impl Subscriber {
         if self.up_to_date_at_version == Some(store.version) {
             return None;
         }
-        let due = match self.in_flight {
+        let due = match self.unacknowledged_update {
             Some((_, sent_at)) => sent_at + UPDATE_RESEND_TIMEOUT,
-            None => self.next_update_allowed,
+            None => self.next_update_allowed_at,
         };
-        if self.in_flight.is_some() && now < due {
+        if self.unacknowledged_update.is_some() && now < due {
             return Some(due);
         }
-        let was_answered = std::mem::replace(&mut self.is_answered, true);
+        let was_answered = std::mem::replace(&mut self.is_latest_request_answered, true);
         match self.prepare_update(node, store, now) {
-            PreparedUpdate::Confirmation(update) => {
+            PreparedUpdate::LeaseRenewalOnly(update) => {
                 self.up_to_date_at_version = Some(store.version);
-                self.in_flight = None;
+                self.unacknowledged_update = None;
                 if !was_answered {
                     actions.push(HierarchyAction::Send(node, HierarchyMessage::Update(update)));
                 }
@@ -168,9 +173,9 @@ impl Subscriber {
             }
             PreparedUpdate::Changes(_) if now < due => Some(due),
             PreparedUpdate::Changes(update) => {
-                self.in_flight = Some((store.version, now));
-                self.next_update_allowed = now + MIN_UPDATE_INTERVAL;
-                actions.push(HierarchyAction::Publish(node, update));
+                self.unacknowledged_update = Some((store.version, now));
+                self.next_update_allowed_at = now + MIN_UPDATE_INTERVAL;
+                actions.push(HierarchyAction::PublishSummaryUpdate(node, update));
                 None
             }
         }
@@ -178,9 +183,13 @@ impl Subscriber {
 
     /// Works out what the subscriber lacks, apart from the costly computation of the bits themselves.
     fn prepare_update(&self, node: NodeId, store: &SummaryStore, now: Instant) -> PreparedUpdate {
-        let SubscribeRequest { scope, version, held_shape, sent_at_micros, .. } = self.request;
+        let SubscribeRequest { scope, held_version: version, held_shape, sent_at_micros, .. } =
+            self.latest_request;
         let is_node_list = scope == SummaryScope::NodeList;
-        let in_scope = store.held.iter().filter(|(origin, _)| is_in_scope(**origin, scope, node));
+        let in_scope = store
+            .summaries_by_origin
+            .iter()
+            .filter(|(origin, _)| is_in_scope(**origin, scope, node));
         let sources: Vec<&HeldSummary> = in_scope.map(|(_, held)| held).collect();
         let summaries: Vec<&Summary> = if is_node_list {
             Vec::new()
@@ -198,49 +207,58 @@ impl Subscriber {
             )
         });
         let changed_nodes: BTreeSet<NodeId> = match &changes {
-            Some(changes) => changes.iter().flat_map(|change| &change.nodes).copied().collect(),
+            Some(changes) => {
+                changes.iter().flat_map(|change| &change.changed_nodes).copied().collect()
+            }
             None => sources.iter().flat_map(|held| held.covered_nodes.keys()).copied().collect(),
         };
         let base_version = if changes.is_some() { version } else { None };
         let update = SummaryUpdate {
             scope,
-            base: base_version.map(|version| (version, short_hash(&held_shape.0))),
+            base_version_and_shape_hash: base_version
+                .map(|version| (version, short_hash(&held_shape.0))),
             version: store.version,
             request_sent_at_micros: sent_at_micros,
-            age: age_of_oldest_current_summary(&sources, now),
+            oldest_summary_age: age_of_oldest_current_summary(&sources, now),
             full_resolution_bytes: unfolded_bytes as u64,
             delta: SummaryDelta::default(),
-            covered_nodes: changed_nodes
+            changed_covered_nodes: changed_nodes
                 .into_iter()
-                .map(|node| (node, entry_to_publish(node, &sources, scope, now)))
+                .map(|node| (node, covered_node_to_publish(node, &sources, scope, now)))
                 .collect(),
         };
 
         let are_bits_unchanged = changes.as_ref().is_some_and(|changes| {
             is_node_list || changes.iter().all(|change| change.delta.0.is_empty())
         });
-        if are_bits_unchanged && shape == held_shape && update.covered_nodes.is_empty() {
-            return PreparedUpdate::Confirmation(update);
+        if are_bits_unchanged && shape == held_shape && update.changed_covered_nodes.is_empty() {
+            return PreparedUpdate::LeaseRenewalOnly(update);
         }
-        PreparedUpdate::Changes(PendingUpdate {
-            update,
-            sources: summaries.into_iter().cloned().collect(),
-            shape,
-            since: changes.map(|changes| (held_shape, changes)),
+        PreparedUpdate::Changes(UnfinishedSummaryUpdate {
+            update_without_delta: update,
+            summaries_to_union: summaries.into_iter().cloned().collect(),
+            target_shape: shape,
+            held_shape_and_changes: changes.map(|changes| (held_shape, changes)),
         })
     }
 
     /// Returns the shape in which to send the union of `summaries`, and the bytes that it would take in
     /// its ideal shape. To change the shape of a filter costs sending all of it, so the subscriber keeps
     /// the shape that it holds while that is within a tolerated range.
-    fn choose_shape(&self, summaries: &[&Summary], store: &SummaryStore) -> (SummaryShape, usize) {
-        let SubscribeRequest { held_shape, min_shape, max_bytes, .. } = self.request;
+    fn choose_shape(
+        &self,
+        summaries: &[&Summary],
+        store: &SummaryStore,
+    ) -> (SummaryFilterSizes, usize) {
+        let SubscribeRequest { held_shape, min_shape, max_bytes, .. } = self.latest_request;
         let max_bytes = max_bytes as usize;
-        let key_counts = store.union_key_counts.of_subset(summaries);
+        let key_counts = store.union_key_counts.upper_bounds_for_subset(summaries);
         let ideal = min_shape.combine_with(store.union_shape, u8::max);
-        let one_bit_finer = SummaryShape(ideal.0.map(|range_bits| range_bits + 1));
+        let one_bit_finer = SummaryFilterSizes(ideal.0.map(|range_bits| range_bits + 1));
         let fit = |shape, bytes| {
-            key_counts.fold_to_fit(shape, bytes).limited_by(summaries.iter().copied())
+            key_counts
+                .shrink_sizes_to_fit_bytes(shape, bytes)
+                .capped_at_smallest_source(summaries.iter().copied())
         };
         // A new shape takes at most 70% of the limit, which leaves the summary room to grow.
         let coarsest = fit(ideal, max_bytes / 10 * 7);
@@ -250,7 +268,7 @@ impl Subscriber {
             let is_tolerated = (coarsest.0[filter]..=finest.0[filter]).contains(&held_bits);
             if is_tolerated { held_bits } else { coarsest.0[filter] }
         });
-        (SummaryShape(shape), key_counts.estimated_bytes(ideal))
+        (SummaryFilterSizes(shape), key_counts.estimated_bytes(ideal))
     }
 }
 
@@ -261,11 +279,11 @@ fn age_of_oldest_current_summary(sources: &[&HeldSummary], now: Instant) -> Dura
             && held.covered_nodes.values().any(|entry| entry.freshness == NodeFreshness::Current)
     };
     let current = sources.iter().filter(|held| covers_current_node(held));
-    current.map(|held| now - held.as_of).max().unwrap_or_default()
+    current.map(|held| now - held.current_as_of).max().unwrap_or_default()
 }
 
 /// Returns what an update should say about a node, or `None` if no source covers it any more.
-fn entry_to_publish(
+fn covered_node_to_publish(
     node: NodeId,
     sources: &[&HeldSummary],
     scope: SummaryScope,
@@ -275,7 +293,7 @@ fn entry_to_publish(
     let mut entry = entries.reduce(merge_conservatively)?;
     if scope == SummaryScope::NodeList {
         entry.freshness = NodeFreshness::Unknown;
-        entry.not_entered = Arc::default();
+        entry.paths_not_entered = Arc::default();
     }
     Some(entry.map_time(|time| now - time))
 }
@@ -288,7 +306,9 @@ fn merge_conservatively(
 ) -> CoveredNode<Instant> {
     use NodeFreshness::{AsOf, Current, Unknown};
     let freshness = match (one.freshness, other.freshness) {
-        _ if one.incarnation != other.incarnation || one.not_entered != other.not_entered => {
+        _ if one.incarnation != other.incarnation
+            || one.paths_not_entered != other.paths_not_entered =>
+        {
             Unknown
         }
         (Unknown, _) | (_, Unknown) => Unknown,

@@ -10,14 +10,14 @@ pub struct HierarchySettings {
     pub out_degree: usize,
     /// The most trees that the hierarchy should have.
     pub max_roots: usize,
-    pub attachment: AttachmentPolicy,
+    pub attachment_policy: AttachmentPolicy,
     /// If this is set, a node holds summaries of the nodes up to so many links away through each
     /// neighbour. Otherwise it holds one of the whole subtree under each child and each other root.
-    pub horizon: Option<u8>,
+    pub summary_horizon_hops: Option<u8>,
     /// How long a copy of a neighbour's summary may rule nodes out without being confirmed.
     pub lease: Duration,
     /// The most memory to spend on the summaries of other nodes.
-    pub max_memory_bytes: usize,
+    pub max_neighbour_summary_bytes: usize,
 }
 
 /// How a node chooses its parent.
@@ -35,10 +35,10 @@ impl Default for HierarchySettings {
         Self {
             out_degree: 5,
             max_roots: 16,
-            attachment: AttachmentPolicy::Content,
-            horizon: None,
+            attachment_policy: AttachmentPolicy::Content,
+            summary_horizon_hops: None,
             lease: Duration::from_secs(10),
-            max_memory_bytes: 256 << 20,
+            max_neighbour_summary_bytes: 256 << 20,
         }
     }
 }

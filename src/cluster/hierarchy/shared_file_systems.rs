@@ -2,17 +2,19 @@
 
 use std::collections::HashSet;
 
-use super::claims::{ReadClaim, choose_claims_to_read, claims_on_shared_file_systems};
+use super::claims::{
+    SharedDirectoryReadCandidate, choose_claims_to_read, claims_on_shared_file_systems,
+};
 use crate::cluster::membership::{Member, NodeId};
 use crate::engine::executor::{QueryPathInRoot, QueryShare};
 
 /// The choice of readers, for one query, of the directories that several nodes can see.
 pub struct SharedReadAssignment<'a> {
     members: Vec<&'a Member>,
-    claims: Vec<ReadClaim<'a>>,
+    claims: Vec<SharedDirectoryReadCandidate<'a>>,
     /// For each claim, whether its node has been asked to read it.
-    is_assigned: Vec<bool>,
-    failed: HashSet<NodeId>,
+    is_assigned_by_claim: Vec<bool>,
+    failed_nodes: HashSet<NodeId>,
 }
 
 impl<'a> SharedReadAssignment<'a> {
@@ -25,18 +27,19 @@ impl<'a> SharedReadAssignment<'a> {
         let claims = claims_on_shared_file_systems(&members, paths);
         let failed = HashSet::new();
         let is_assigned = choose_claims_to_read(&claims, &failed);
-        let assignment = Self { members, claims, is_assigned, failed };
+        let assignment =
+            Self { members, claims, is_assigned_by_claim: is_assigned, failed_nodes: failed };
         let mut shares = Vec::new();
         for member in &assignment.members {
-            let left_to_others =
-                assignment.parts_of(member, |index| !assignment.is_assigned[index]);
+            let left_to_others = assignment
+                .claimed_paths_of(member, |index| !assignment.is_assigned_by_claim[index]);
             shares.push((member.id, QueryShare::AllBut(left_to_others)));
         }
         (assignment, shares)
     }
 
     /// Returns the nodes that are to read something in place of another node.
-    pub fn readers_of_shared_paths(&self) -> HashSet<NodeId> {
+    pub fn nodes_reading_for_others(&self) -> HashSet<NodeId> {
         let reader_of =
             |unassigned| self.assigned_claims().find(|assigned| assigned.covers(unassigned));
         self.unassigned_claims().filter_map(reader_of).map(|claim| claim.member.id).collect()
@@ -45,17 +48,18 @@ impl<'a> SharedReadAssignment<'a> {
     /// Records that nothing from these nodes is in the answer. Returns the nodes that can read their shared
     /// directories instead, each with the parts that it is to read in addition.
     pub fn reassign_from_failed(&mut self, nodes: Vec<NodeId>) -> Vec<(NodeId, QueryShare)> {
-        self.failed.extend(nodes);
-        let is_awarded = choose_claims_to_read(&self.claims, &self.failed);
+        self.failed_nodes.extend(nodes);
+        let is_awarded = choose_claims_to_read(&self.claims, &self.failed_nodes);
         let mut replacements = Vec::new();
         for member in &self.members {
-            let new_parts =
-                self.parts_of(member, |index| is_awarded[index] && !self.is_assigned[index]);
+            let new_parts = self.claimed_paths_of(member, |index| {
+                is_awarded[index] && !self.is_assigned_by_claim[index]
+            });
             if !new_parts.is_empty() {
                 replacements.push((member.id, QueryShare::Only(new_parts)));
             }
         }
-        for (is_assigned, is_awarded) in self.is_assigned.iter_mut().zip(is_awarded) {
+        for (is_assigned, is_awarded) in self.is_assigned_by_claim.iter_mut().zip(is_awarded) {
             *is_assigned |= is_awarded;
         }
         replacements
@@ -65,26 +69,30 @@ impl<'a> SharedReadAssignment<'a> {
     pub fn paths_left_to_other_nodes(&self, member: &Member) -> Vec<Vec<u8>> {
         let deferred = self
             .unassigned_claims()
-            .filter(|claim| claim.member.id == member.id && claim.is_certain);
-        deferred.map(|claim| claim.path.to_vec()).collect()
+            .filter(|claim| claim.member.id == member.id && claim.overlaps_root_without_symlinks);
+        deferred.map(|claim| claim.start_path.to_vec()).collect()
     }
 
-    fn assigned_claims(&self) -> impl Iterator<Item = &ReadClaim<'a>> {
-        let claims = self.claims.iter().zip(&self.is_assigned);
+    fn assigned_claims(&self) -> impl Iterator<Item = &SharedDirectoryReadCandidate<'a>> {
+        let claims = self.claims.iter().zip(&self.is_assigned_by_claim);
         claims.filter_map(|(claim, &is_assigned)| is_assigned.then_some(claim))
     }
 
-    fn unassigned_claims(&self) -> impl Iterator<Item = &ReadClaim<'a>> {
-        let claims = self.claims.iter().zip(&self.is_assigned);
+    fn unassigned_claims(&self) -> impl Iterator<Item = &SharedDirectoryReadCandidate<'a>> {
+        let claims = self.claims.iter().zip(&self.is_assigned_by_claim);
         claims.filter_map(|(claim, &is_assigned)| (!is_assigned).then_some(claim))
     }
 
     /// Returns the parts for those of a member's claims whose index `is_wanted` accepts.
-    fn parts_of(&self, member: &Member, is_wanted: impl Fn(usize) -> bool) -> Vec<QueryPathInRoot> {
+    fn claimed_paths_of(
+        &self,
+        member: &Member,
+        is_wanted: impl Fn(usize) -> bool,
+    ) -> Vec<QueryPathInRoot> {
         let claims = self.claims.iter().enumerate();
         let wanted =
             claims.filter(|(index, claim)| claim.member.id == member.id && is_wanted(*index));
-        wanted.map(|(_, claim)| claim.to_share_part()).collect()
+        wanted.map(|(_, claim)| claim.to_query_path_in_root()).collect()
     }
 }
 
@@ -104,8 +112,11 @@ mod tests {
             reads_xml: false,
         }];
         let excludes = excludes.iter().map(|exclude| exclude.as_bytes().to_vec()).collect();
-        let description =
-            Arc::new(NodeDescription { roots, excludes, ..NodeDescription::default() });
+        let description = Arc::new(NodeDescription {
+            roots,
+            exclude_globs: excludes,
+            ..NodeDescription::default()
+        });
         Member {
             id: NodeId([name.as_bytes()[0]; 32]),
             name: name.into(),
@@ -113,7 +124,7 @@ mod tests {
             is_leaving: false,
             weight: Weight::default(),
             description,
-            provenance: Arc::default(),
+            root_provenances: Arc::default(),
         }
     }
 
@@ -125,7 +136,9 @@ mod tests {
     ) -> Vec<String> {
         let reads = |member: &&Member| {
             let root = &member.description.roots[0].path;
-            shares.iter().any(|(node, share)| *node == member.id && share.includes(root, position))
+            shares.iter().any(|(node, share)| {
+                *node == member.id && share.includes_path_in_root(root, position)
+            })
         };
         members.iter().filter(reads).map(|member| member.name.clone()).collect()
     }

@@ -14,7 +14,7 @@ use super::settings::HierarchySettings;
 use super::subscriptions::Subscriptions;
 use super::summary_store::SummaryStore;
 use crate::cluster::membership::{NodeId, Roster};
-use crate::engine::summary::{Summary, SummaryDelta, SummarySketch, SummaryTrust};
+use crate::engine::summary::{Summary, SummaryDelta, SummaryFreshness, SummarySketch};
 use crate::query::PathProblem;
 
 /// One node's position in the hierarchy, and the summaries that it holds there.
@@ -30,12 +30,12 @@ pub struct Hierarchy {
     publisher: SummaryPublisher,
     /// The latest incarnation (the random id of one run) heard of for each node, with the time at
     /// which it can be forgotten because no summary from an earlier one can still be in use.
-    pub(super) incarnations: BTreeMap<NodeId, (u32, Instant)>,
+    pub(super) latest_incarnations: BTreeMap<NodeId, (u32, Instant)>,
     /// When to sample the file names in this node's summaries again, if they have changed since the
     /// last sample.
     next_sketch_refresh: Option<Instant>,
     next_heartbeat: Instant,
-    actions: Vec<HierarchyAction>,
+    pending_actions: Vec<HierarchyAction>,
 }
 
 impl Hierarchy {
@@ -53,11 +53,11 @@ impl Hierarchy {
             summary_store: SummaryStore::new(me, incarnation, now),
             subscriptions: Subscriptions::new(settings, now),
             publisher: SummaryPublisher::default(),
-            incarnations: BTreeMap::new(),
+            latest_incarnations: BTreeMap::new(),
             settings,
             next_sketch_refresh: None,
             next_heartbeat: now,
-            actions: Vec::new(),
+            pending_actions: Vec::new(),
             me,
             roster,
         }
@@ -72,14 +72,14 @@ impl Hierarchy {
 
     /// Replaces the summary of one of this node's root directories. `delta` holds the bits in which it
     /// differs from the summary that it replaces.
-    pub fn set_root_summary(
+    pub fn set_root_directory_summary(
         &mut self,
         root_index: usize,
         summary: Summary,
         delta: SummaryDelta,
         now: Instant,
     ) {
-        if self.summary_store.set_root_summary(root_index, summary, delta) {
+        if self.summary_store.set_root_directory_summary(root_index, summary, delta) {
             self.next_sketch_refresh.get_or_insert(now + HEARTBEAT_INTERVAL);
         }
     }
@@ -90,7 +90,7 @@ impl Hierarchy {
     }
 
     /// Sets how far this node's summaries, taken together, can be relied on to rule it out.
-    pub fn set_summary_freshness(&mut self, trust: SummaryTrust, now: Instant) {
+    pub fn set_summary_freshness(&mut self, trust: SummaryFreshness, now: Instant) {
         let has_become_usable = self.summary_store.set_local_freshness(trust);
         if has_become_usable {
             self.next_sketch_refresh = Some(now);
@@ -119,7 +119,7 @@ impl Hierarchy {
             HierarchyMessage::NewIncarnation(node, incarnation) if node != self.me => {
                 self.record_incarnation(node, incarnation, now);
             }
-            HierarchyMessage::Probe { search_id, sketch } => {
+            HierarchyMessage::ProbeParentCandidate { search_id, sketch } => {
                 let name_overlap = |child| {
                     let Some(sketch) = &sketch else { return 0.0 };
                     let summaries = self.summary_store.summaries_from(child);
@@ -138,20 +138,20 @@ impl Hierarchy {
     /// therefore told, and tells its own, until all that hold the summary know.
     fn record_incarnation(&mut self, node: NodeId, incarnation: u32, now: Instant) {
         let forget_at = now + self.settings.lease + 2 * NEIGHBOUR_TIMEOUT;
-        match self.incarnations.insert(node, (incarnation, forget_at)) {
+        match self.latest_incarnations.insert(node, (incarnation, forget_at)) {
             Some((known, _)) if known == incarnation => return,
             Some(_) => self.mark_unreachable(node, now),
             None => {}
         }
         for peer in self.summary_store.peers_with_other_incarnation(node, incarnation) {
             let message = HierarchyMessage::NewIncarnation(node, incarnation);
-            self.actions.push(HierarchyAction::Send(peer, message));
+            self.pending_actions.push(HierarchyAction::Send(peer, message));
         }
     }
 
     /// Drops the link to a peer that cannot be reached, without waiting for it to time out.
     pub fn mark_unreachable(&mut self, peer: NodeId, now: Instant) {
-        self.position.mark_unreachable(peer, now);
+        self.position.drop_links_to(peer, now);
         self.publisher.remove_subscriber(peer);
         self.subscriptions.set_neighbours(
             &self.position.neighbours(),
@@ -162,17 +162,17 @@ impl Hierarchy {
 
     /// Does the work that is due. Returns the messages to send, and when to be called again.
     pub fn poll(&mut self, now: Instant) -> (Vec<HierarchyAction>, Instant) {
-        let mut actions = std::mem::take(&mut self.actions);
+        let mut actions = std::mem::take(&mut self.pending_actions);
         self.refresh_sketch_if_due(now);
         if now >= self.next_heartbeat {
             self.next_heartbeat = now + HEARTBEAT_INTERVAL;
-            self.incarnations.retain(|_, (_, forget_at)| *forget_at > now);
-            self.position.on_heartbeat(
+            self.latest_incarnations.retain(|_, (_, forget_at)| *forget_at > now);
+            self.position.heartbeat_and_expire_neighbours(
                 |node| self.summary_store.covers_node(node),
                 &mut actions,
                 now,
             );
-            self.subscriptions.renew_all();
+            self.subscriptions.mark_all_for_renewal();
         }
         if self.is_root() {
             self.position
@@ -187,7 +187,7 @@ impl Hierarchy {
         );
         self.summary_store.update_union_shape();
         let parent_min_shape = self
-            .parent()
+            .parent_and_closeness()
             .map(|(parent, _)| self.publisher.min_shape_for(parent))
             .unwrap_or_default();
         let next_lease_expiry =
@@ -207,7 +207,7 @@ impl Hierarchy {
         let is_due = self.next_sketch_refresh.take_if(|due| *due <= now).is_some();
         if is_due && self.summary_store.has_usable_local_summary() {
             let sketch = SummarySketch::from_summaries(&self.summary_store.local_summaries());
-            let content_epoch = self.position.set_sketch(sketch, now);
+            let content_epoch = self.position.update_sketch_if_changed(sketch, now);
             self.summary_store.set_content_epoch(content_epoch);
         }
     }
@@ -218,8 +218,8 @@ impl Hierarchy {
     }
 
     /// Returns this node's parent, and how close the two are, from 0 to 1.
-    pub fn parent(&self) -> Option<(NodeId, f32)> {
-        self.position.parent()
+    pub fn parent_and_closeness(&self) -> Option<(NodeId, f32)> {
+        self.position.parent_and_closeness()
     }
 
     /// Returns the other roots that this node knows of, if it is a root itself.
@@ -230,7 +230,7 @@ impl Hierarchy {
 
     /// Returns whether this node has a parent or is a root.
     pub fn is_attached(&self) -> bool {
-        self.is_root() || self.parent().is_some()
+        self.is_root() || self.parent_and_closeness().is_some()
     }
 
     pub fn has_child(&self, node: NodeId) -> bool {
@@ -238,7 +238,7 @@ impl Hierarchy {
     }
 
     /// Returns the memory that this node's own summaries take, and that its copies of others' take.
-    pub fn summary_bytes(&self) -> (usize, usize) {
+    pub fn local_and_neighbour_summary_bytes(&self) -> (usize, usize) {
         let local_summaries = self.summary_store.local_summaries();
         let local_bytes = local_summaries.into_iter().map(Summary::memory_bytes).sum();
         (local_bytes, self.summary_store.neighbour_summary_bytes())
@@ -246,18 +246,19 @@ impl Hierarchy {
 
     /// Ends the pauses that keep a node from changing its parent often, because an operator is waiting
     /// for the hierarchy to settle.
-    pub fn skip_backoff(&mut self, now: Instant) {
+    pub fn skip_parent_search_backoff(&mut self, now: Instant) {
         if let Some(due) = &mut self.next_sketch_refresh {
             *due = now;
         }
-        self.position.skip_backoff(now);
+        self.position.skip_search_backoff(now);
     }
 
     /// Returns whether this node plans no move, and has exchanged up-to-date summaries with all its
     /// neighbours.
     pub fn is_settled(&self) -> bool {
         let has_our_summary = |&(peer, relation): &(NodeId, Relation)| {
-            relation == Relation::Child || self.publisher.is_up_to_date(peer, &self.summary_store)
+            relation == Relation::Child
+                || self.publisher.is_subscriber_up_to_date(peer, &self.summary_store)
         };
         self.position.is_settled()
             && self.next_sketch_refresh.is_none()

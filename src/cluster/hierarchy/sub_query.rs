@@ -10,7 +10,7 @@ pub struct SubQuery {
     pub nodes: Vec<NodeId>,
     pub direction: RouteDirection,
     /// How many nodes have forwarded the query so far.
-    pub hops: u32,
+    pub hops_so_far: u32,
 }
 
 /// Which way a query may still travel. It goes up the hierarchy, across from one root to another at most
@@ -24,26 +24,29 @@ pub enum RouteDirection {
 impl SubQuery {
     /// Returns the sub-query with which the coordinating node starts a query over `nodes`.
     pub fn initial(coordinator: NodeId, nodes: Vec<NodeId>) -> Self {
-        Self { to: coordinator, nodes, direction: RouteDirection::Up, hops: 0 }
+        Self { to: coordinator, nodes, direction: RouteDirection::Up, hops_so_far: 0 }
     }
 
     /// Returns a sub-query that asks a node about its own files alone.
-    pub fn direct(to: NodeId, hops: u32) -> Self {
-        Self { to, nodes: vec![to], direction: RouteDirection::Down, hops }
+    pub fn for_recipient_only(to: NodeId, hops: u32) -> Self {
+        Self { to, nodes: vec![to], direction: RouteDirection::Down, hops_so_far: hops }
     }
 
     /// Returns whether the receiver is asked about its own files alone.
-    pub fn is_direct(&self) -> bool {
+    pub fn is_for_recipient_only(&self) -> bool {
         self.nodes == [self.to]
     }
 
     /// Returns a direct sub-query for each node that this one's answer has left out. Call it once this
     /// sub-query has ended, whether or not it succeeded. A direct sub-query is not retried.
-    pub fn direct_retries(&self, is_accounted_for: impl Fn(NodeId) -> bool) -> Vec<Self> {
-        if self.is_direct() {
+    pub fn retries_for_unanswered_nodes(
+        &self,
+        is_accounted_for: impl Fn(NodeId) -> bool,
+    ) -> Vec<Self> {
+        if self.is_for_recipient_only() {
             return Vec::new();
         }
         let left_out = self.nodes.iter().filter(|&&node| !is_accounted_for(node));
-        left_out.map(|&node| Self::direct(node, self.hops)).collect()
+        left_out.map(|&node| Self::for_recipient_only(node, self.hops_so_far)).collect()
     }
 }

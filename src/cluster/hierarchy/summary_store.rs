@@ -11,7 +11,9 @@ use std::time::Instant;
 use super::message::{CoveredNode, NodeFreshness, SummaryScope, short_hash};
 use super::neighbour::Relation;
 use crate::cluster::membership::NodeId;
-use crate::engine::summary::{FilterKeyCounts, Summary, SummaryDelta, SummaryShape, SummaryTrust};
+use crate::engine::summary::{
+    FilterKeyCounts, Summary, SummaryDelta, SummaryFilterSizes, SummaryFreshness,
+};
 use crate::query::PathProblem;
 
 /// How many bits wider than needed a Bloom filter's hash range may be before the filter is made
@@ -33,7 +35,7 @@ pub struct HeldSummary {
     pub summaries: Vec<Summary>,
     pub covered_nodes: BTreeMap<NodeId, CoveredNode<Instant>>,
     /// The summaries hold every change up to this time on the nodes that are marked as current.
-    pub as_of: Instant,
+    pub current_as_of: Instant,
     /// Whether the neighbour has failed to confirm the copy in time, so that it rules nothing out.
     pub is_lease_expired: bool,
 }
@@ -45,13 +47,13 @@ pub struct JournalEntry {
     pub origin: SummaryOrigin,
     pub delta: SummaryDelta,
     /// The nodes that were added, dropped or changed among those that the origin covers.
-    pub nodes: Vec<NodeId>,
+    pub changed_nodes: Vec<NodeId>,
 }
 
 /// All the summaries that one node holds.
 pub struct SummaryStore {
     me: NodeId,
-    pub held: BTreeMap<SummaryOrigin, HeldSummary>,
+    pub summaries_by_origin: BTreeMap<SummaryOrigin, HeldSummary>,
     /// Counts the changes that have been written to the journal.
     pub version: u64,
     /// The latest changes, oldest first, each with the memory that it takes.
@@ -59,9 +61,9 @@ pub struct SummaryStore {
     /// The estimated number of keys in the union of the summaries that this node republishes.
     pub union_key_counts: FilterKeyCounts,
     /// The size of each Bloom filter that this union needs.
-    pub union_shape: SummaryShape,
+    pub union_shape: SummaryFilterSizes,
     /// How many bits the summaries had when the union was last measured, and how many have changed since.
-    bits_when_measured: usize,
+    set_bits_at_last_measurement: usize,
     bits_changed_since_measured: usize,
     /// The cached result of [`Self::cluster_content_digest`].
     cluster_content_digest: Option<u32>,
@@ -69,7 +71,7 @@ pub struct SummaryStore {
 
 impl SummaryOrigin {
     /// Returns the neighbour that publishes the summary, or `None` for this node's own.
-    pub fn peer(self) -> Option<NodeId> {
+    pub fn publishing_neighbour(self) -> Option<NodeId> {
         match self {
             Self::Local => None,
             Self::Neighbour(peer, ..) => Some(peer),
@@ -88,7 +90,12 @@ impl SummaryOrigin {
 
 impl HeldSummary {
     pub fn new(summaries: Vec<Summary>, now: Instant) -> Self {
-        Self { summaries, covered_nodes: BTreeMap::new(), as_of: now, is_lease_expired: false }
+        Self {
+            summaries,
+            covered_nodes: BTreeMap::new(),
+            current_as_of: now,
+            is_lease_expired: false,
+        }
     }
 
     /// Returns what the summary says about a node. Once the lease has expired, the freshness of every
@@ -112,49 +119,49 @@ impl SummaryStore {
             incarnation,
             content_epoch: 0,
             freshness: NodeFreshness::Unknown,
-            not_entered: Arc::default(),
+            paths_not_entered: Arc::default(),
         };
         let mut local = HeldSummary::new(Vec::new(), now);
         local.covered_nodes.insert(me, local_entry);
         Self {
             me,
-            held: [(SummaryOrigin::Local, local)].into(),
+            summaries_by_origin: [(SummaryOrigin::Local, local)].into(),
             version: 0,
             journal: VecDeque::new(),
             union_key_counts: FilterKeyCounts::default(),
-            union_shape: FilterKeyCounts::default().ideal_shape(),
-            bits_when_measured: 0,
+            union_shape: FilterKeyCounts::default().ideal_filter_sizes(),
+            set_bits_at_last_measurement: 0,
             bits_changed_since_measured: 0,
             cluster_content_digest: None,
         }
     }
 
-    fn local_mut(&mut self) -> &mut HeldSummary {
-        self.held.get_mut(&SummaryOrigin::Local).expect("it is never removed")
+    fn local_held_summary_mut(&mut self) -> &mut HeldSummary {
+        self.summaries_by_origin.get_mut(&SummaryOrigin::Local).expect("it is never removed")
     }
 
     /// Returns the summary of each of this node's root directories.
     pub fn local_summaries(&self) -> Vec<&Summary> {
-        self.held[&SummaryOrigin::Local].summaries.iter().collect()
+        self.summaries_by_origin[&SummaryOrigin::Local].summaries.iter().collect()
     }
 
-    fn local_entry(&self) -> CoveredNode<Instant> {
-        self.held[&SummaryOrigin::Local].covered_nodes[&self.me].clone()
+    fn local_covered_node(&self) -> CoveredNode<Instant> {
+        self.summaries_by_origin[&SummaryOrigin::Local].covered_nodes[&self.me].clone()
     }
 
     pub fn has_usable_local_summary(&self) -> bool {
-        self.local_entry().freshness != NodeFreshness::Unknown
+        self.local_covered_node().freshness != NodeFreshness::Unknown
     }
 
     /// Replaces the summary of one of this node's root directories. Returns whether any bit may have
     /// changed.
-    pub fn set_root_summary(
+    pub fn set_root_directory_summary(
         &mut self,
         root_index: usize,
         summary: Summary,
         delta: SummaryDelta,
     ) -> bool {
-        let summaries = &mut self.local_mut().summaries;
+        let summaries = &mut self.local_held_summary_mut().summaries;
         if summaries.len() <= root_index {
             summaries.resize_with(root_index + 1, Summary::default);
         }
@@ -164,31 +171,34 @@ impl SummaryStore {
 
     /// Sets how far this node's own summaries can be relied on. Returns whether they have just become
     /// usable.
-    pub fn set_local_freshness(&mut self, trust: SummaryTrust) -> bool {
+    pub fn set_local_freshness(&mut self, trust: SummaryFreshness) -> bool {
         let was_usable = self.has_usable_local_summary();
         let freshness = match trust {
-            SummaryTrust::Incomplete => NodeFreshness::Unknown,
-            SummaryTrust::AsOf(time) => NodeFreshness::AsOf(time),
-            SummaryTrust::Current(time) => {
-                self.local_mut().as_of = time;
+            SummaryFreshness::Incomplete => NodeFreshness::Unknown,
+            SummaryFreshness::AsOf(time) => NodeFreshness::AsOf(time),
+            SummaryFreshness::Current(time) => {
+                self.local_held_summary_mut().current_as_of = time;
                 NodeFreshness::Current
             }
         };
-        self.set_local_entry(CoveredNode { freshness, ..self.local_entry() });
+        self.set_local_covered_node(CoveredNode { freshness, ..self.local_covered_node() });
         !was_usable && self.has_usable_local_summary()
     }
 
     pub fn set_paths_not_entered(&mut self, not_entered: Arc<[PathProblem]>) {
-        self.set_local_entry(CoveredNode { not_entered, ..self.local_entry() });
+        self.set_local_covered_node(CoveredNode {
+            paths_not_entered: not_entered,
+            ..self.local_covered_node()
+        });
     }
 
     pub fn set_content_epoch(&mut self, content_epoch: u32) {
-        self.set_local_entry(CoveredNode { content_epoch, ..self.local_entry() });
+        self.set_local_covered_node(CoveredNode { content_epoch, ..self.local_covered_node() });
     }
 
-    fn set_local_entry(&mut self, entry: CoveredNode<Instant>) {
+    fn set_local_covered_node(&mut self, entry: CoveredNode<Instant>) {
         let me = self.me;
-        let previous = self.local_mut().covered_nodes.insert(me, entry.clone());
+        let previous = self.local_held_summary_mut().covered_nodes.insert(me, entry.clone());
         if previous != Some(entry) {
             self.record_change(SummaryOrigin::Local, SummaryDelta::default(), vec![me]);
         }
@@ -196,7 +206,9 @@ impl SummaryStore {
 
     /// Drops the copy from a neighbour, and journals that its bits and nodes have gone.
     pub fn remove(&mut self, origin: SummaryOrigin) {
-        if let Some(HeldSummary { summaries, covered_nodes, .. }) = self.held.remove(&origin) {
+        if let Some(HeldSummary { summaries, covered_nodes, .. }) =
+            self.summaries_by_origin.remove(&origin)
+        {
             let delta = SummaryDelta::between(&summaries[0], &Summary::default());
             self.record_change(origin, delta, covered_nodes.into_keys().collect());
         }
@@ -218,9 +230,9 @@ impl SummaryStore {
             return false;
         }
         self.version += 1;
-        self.bits_changed_since_measured += delta.bit_count();
+        self.bits_changed_since_measured += delta.set_and_cleared_bit_count();
         let bytes = delta.memory_bytes() + size_of_val(&nodes[..]);
-        let entry = JournalEntry { version: self.version, origin, delta, nodes };
+        let entry = JournalEntry { version: self.version, origin, delta, changed_nodes: nodes };
         self.journal.push_back((Arc::new(entry), bytes));
         true
     }
@@ -252,24 +264,30 @@ impl SummaryStore {
     /// A move to a finer shape makes every node below this one send its filters again. A fine shape is
     /// therefore kept until it is far finer than needed.
     pub fn update_union_shape(&mut self) {
-        if self.bits_changed_since_measured <= self.bits_when_measured / 8 {
+        if self.bits_changed_since_measured <= self.set_bits_at_last_measurement / 8 {
             return;
         }
-        let republished = self.held.iter().filter(|(origin, _)| origin.is_republished());
+        let republished =
+            self.summaries_by_origin.iter().filter(|(origin, _)| origin.is_republished());
         let summaries: Vec<&Summary> = republished.flat_map(|(_, held)| &held.summaries).collect();
         self.union_key_counts = FilterKeyCounts::of_union(&summaries);
-        self.bits_when_measured = summaries.iter().map(|summary| summary.set_bit_count()).sum();
+        self.set_bits_at_last_measurement =
+            summaries.iter().map(|summary| summary.set_bit_count()).sum();
         self.bits_changed_since_measured = 0;
         let keep_if_close = |current: u8, ideal: u8| {
             if (ideal..=ideal + MAX_EXCESS_RANGE_BITS).contains(&current) { current } else { ideal }
         };
-        self.union_shape =
-            self.union_shape.combine_with(self.union_key_counts.ideal_shape(), keep_if_close);
+        self.union_shape = self
+            .union_shape
+            .combine_with(self.union_key_counts.ideal_filter_sizes(), keep_if_close);
     }
 
     /// Returns the copies of all the summaries that one neighbour publishes to this node.
     pub fn summaries_from(&self, peer: NodeId) -> impl Iterator<Item = &Summary> {
-        let from_peer = self.held.iter().filter(move |(origin, _)| origin.peer() == Some(peer));
+        let from_peer = self
+            .summaries_by_origin
+            .iter()
+            .filter(move |(origin, _)| origin.publishing_neighbour() == Some(peer));
         from_peer.flat_map(|(_, held)| &held.summaries)
     }
 
@@ -283,16 +301,17 @@ impl SummaryStore {
         let is_stale = move |held: &HeldSummary| {
             held.covered_nodes.get(&node).is_some_and(|entry| entry.incarnation != incarnation)
         };
-        let stale = self.held.iter().filter(move |(_, held)| is_stale(held));
-        stale.filter_map(|(origin, _)| origin.peer())
+        let stale = self.summaries_by_origin.iter().filter(move |(_, held)| is_stale(held));
+        stale.filter_map(|(origin, _)| origin.publishing_neighbour())
     }
 
     pub fn covers_node(&self, node: NodeId) -> bool {
-        self.held.values().any(|held| held.covered_nodes.contains_key(&node))
+        self.summaries_by_origin.values().any(|held| held.covered_nodes.contains_key(&node))
     }
 
     pub fn neighbour_summary_bytes(&self) -> usize {
-        let copies = self.held.iter().filter(|(origin, _)| **origin != SummaryOrigin::Local);
+        let copies =
+            self.summaries_by_origin.iter().filter(|(origin, _)| **origin != SummaryOrigin::Local);
         copies.map(|(_, held)| held.memory_bytes()).sum()
     }
 
@@ -310,7 +329,7 @@ impl SummaryStore {
                     [entry.incarnation, entry.content_epoch].map(u32::to_le_bytes).as_flattened(),
                 )
             };
-            let subtrees = self.held.iter().filter(|(origin, _)| !is_ring(origin));
+            let subtrees = self.summaries_by_origin.iter().filter(|(origin, _)| !is_ring(origin));
             let entries = subtrees.flat_map(|(_, held)| held.covered_nodes.values());
             entries.map(hash).fold(0, u32::wrapping_add)
         })

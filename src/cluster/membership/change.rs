@@ -24,7 +24,7 @@ pub enum MemberChange {
     /// Makes a node a member, under the name that it asked for.
     Admit { node: NodeId, name: String },
     /// Replaces what the signer has published about itself.
-    Describe(Arc<NodeDescription>),
+    SetNodeDescription(Arc<NodeDescription>),
     /// Sets a node's share of the stored objects.
     SetWeight { node: NodeId, weight: Weight },
     /// Removes a node for good. Of the records that the node has signed, only those that the
@@ -39,15 +39,15 @@ pub enum MemberChange {
     IndexLost { node: NodeId, incident: u64 },
     /// Records an operator's decision that the blocks which were kept after these `IndexLost`
     /// reports may be deleted.
-    Reclaim { incidents: Vec<u64> },
+    AllowOrphanBlockDeletion { incidents: Vec<u64> },
     /// Starts a new layout of the object store.
-    Layout(Arc<LayoutChange>),
+    StartLayout(Arc<LayoutChange>),
     /// Confirms that everything a node stored under these layouts is on a majority of the replicas
     /// of a later one. If another node signs it, an operator has decided not to wait for that.
-    HandOver { node: NodeId, from: Vec<LayoutId> },
+    ConfirmLayoutHandover { node: NodeId, from: Vec<LayoutId> },
     /// Says where the signer's roots are mounted from, and what it exports. It replaces the
     /// signer's last record of this kind.
-    Provenance(Arc<Vec<RootProvenance>>),
+    SetRootProvenance(Arc<Vec<RootProvenance>>),
     /// A kind of change from a later version, which is kept and ignored.
     Unknown,
 }
@@ -75,16 +75,18 @@ impl MemberChange {
         Ok(match self {
             Self::FoundCluster { name, nonce } => (kind::FOUND_CLUSTER, to_stdvec(&(name, nonce))?),
             Self::Admit { node, name } => (kind::ADMIT, to_stdvec(&(node, name))?),
-            Self::Describe(description) => (kind::DESCRIBE, description.encode()?),
+            Self::SetNodeDescription(description) => (kind::DESCRIBE, description.encode()?),
             Self::SetWeight { node, weight } => (kind::SET_WEIGHT, to_stdvec(&(node, weight))?),
             Self::Remove { node } => (kind::REMOVE, to_stdvec(node)?),
             Self::SetReplicas(count) => (kind::SET_REPLICAS, to_stdvec(count)?),
             Self::Drain { node } => (kind::DRAIN, to_stdvec(node)?),
             Self::IndexLost { node, incident } => (kind::INDEX_LOST, to_stdvec(&(node, incident))?),
-            Self::Reclaim { incidents } => (kind::RECLAIM, to_stdvec(incidents)?),
-            Self::Layout(change) => (kind::LAYOUT, to_stdvec(&**change)?),
-            Self::HandOver { node, from } => (kind::HAND_OVER, to_stdvec(&(node, from))?),
-            Self::Provenance(roots) => (kind::PROVENANCE, to_stdvec(&**roots)?),
+            Self::AllowOrphanBlockDeletion { incidents } => (kind::RECLAIM, to_stdvec(incidents)?),
+            Self::StartLayout(change) => (kind::LAYOUT, to_stdvec(&**change)?),
+            Self::ConfirmLayoutHandover { node, from } => {
+                (kind::HAND_OVER, to_stdvec(&(node, from))?)
+            }
+            Self::SetRootProvenance(roots) => (kind::PROVENANCE, to_stdvec(&**roots)?),
             Self::Unknown => (kind::UNKNOWN, Vec::new()),
         })
     }
@@ -95,7 +97,9 @@ impl MemberChange {
                 from_bytes(bytes).map(|(name, nonce)| Self::FoundCluster { name, nonce })
             }
             kind::ADMIT => from_bytes(bytes).map(|(node, name)| Self::Admit { node, name }),
-            kind::DESCRIBE => NodeDescription::decode(bytes).map(Arc::new).map(Self::Describe),
+            kind::DESCRIBE => {
+                NodeDescription::decode(bytes).map(Arc::new).map(Self::SetNodeDescription)
+            }
             kind::SET_WEIGHT => {
                 from_bytes(bytes).map(|(node, weight)| Self::SetWeight { node, weight })
             }
@@ -105,10 +109,14 @@ impl MemberChange {
             kind::INDEX_LOST => {
                 from_bytes(bytes).map(|(node, incident)| Self::IndexLost { node, incident })
             }
-            kind::RECLAIM => from_bytes(bytes).map(|incidents| Self::Reclaim { incidents }),
-            kind::LAYOUT => from_bytes(bytes).map(Arc::new).map(Self::Layout),
-            kind::HAND_OVER => from_bytes(bytes).map(|(node, from)| Self::HandOver { node, from }),
-            kind::PROVENANCE => from_bytes(bytes).map(Arc::new).map(Self::Provenance),
+            kind::RECLAIM => {
+                from_bytes(bytes).map(|incidents| Self::AllowOrphanBlockDeletion { incidents })
+            }
+            kind::LAYOUT => from_bytes(bytes).map(Arc::new).map(Self::StartLayout),
+            kind::HAND_OVER => {
+                from_bytes(bytes).map(|(node, from)| Self::ConfirmLayoutHandover { node, from })
+            }
+            kind::PROVENANCE => from_bytes(bytes).map(Arc::new).map(Self::SetRootProvenance),
             _ => Ok(Self::Unknown),
         }
     }

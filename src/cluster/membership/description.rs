@@ -2,11 +2,11 @@
 //!
 //! An encoded description has two parts:
 //!
-//! 1. [`FixedFields`], in postcard. Postcard is positional, so this part can never change.
-//! 2. [`ExtensionFields`], in protobuf, up to the end of the record. Nodes at feature level 0 stop
+//! 1. [`FixedDescriptionFields`], in postcard. Postcard is positional, so this part can never change.
+//! 2. [`DescriptionExtensionFields`], in protobuf, up to the end of the record. Nodes at feature level 0 stop
 //!    reading after the first part, and other nodes skip the fields that they do not know.
 //!
-//! To add a field, add it to [`NodeDescription`] and, with a new tag, to [`ExtensionFields`]. Its
+//! To add a field, add it to [`NodeDescription`] and, with a new tag, to [`DescriptionExtensionFields`]. Its
 //! default must describe a node that does not publish it. If older nodes must not ignore it, also
 //! add a [`FeatureLevel`](super::FeatureLevel).
 //!
@@ -34,7 +34,7 @@ pub struct NodeDescription {
     pub addresses: Vec<String>,
     pub roots: Vec<PublishedRoot>,
     /// The globs of the paths that the node leaves out of its roots.
-    pub excludes: Vec<Vec<u8>>,
+    pub exclude_globs: Vec<Vec<u8>>,
     /// The node's last `--weight`, or else the capacity of its disks. The node sets its own weight
     /// again only when this value changes, so that a restart does not undo an operator's choice.
     pub configured_weight: Option<Weight>,
@@ -56,17 +56,17 @@ pub struct PublishedRoot {
 
 /// The part of a description that every version reads. Its fields and their order are frozen.
 #[derive(Serialize, Deserialize)]
-struct FixedFields {
+struct FixedDescriptionFields {
     name: String,
     addresses: Vec<String>,
     roots: Vec<PublishedRoot>,
-    excludes: Vec<Vec<u8>>,
+    exclude_globs: Vec<Vec<u8>>,
     configured_weight: Option<Weight>,
 }
 
 /// The part of a description that can gain fields. Never reuse a tag.
 #[derive(Message)]
-struct ExtensionFields {
+struct DescriptionExtensionFields {
     #[prost(string, tag = "1")]
     version: String,
     #[prost(uint32, tag = "2")]
@@ -75,9 +75,15 @@ struct ExtensionFields {
 
 impl NodeDescription {
     pub(super) fn encode(&self) -> postcard::Result<Vec<u8>> {
-        let Self { name, mut addresses, roots, excludes, configured_weight, software } =
-            self.clone();
-        let extension = ExtensionFields {
+        let Self {
+            name,
+            mut addresses,
+            roots,
+            exclude_globs: excludes,
+            configured_weight,
+            software,
+        } = self.clone();
+        let extension = DescriptionExtensionFields {
             version: software.version.unwrap_or_default(),
             feature_level: software.feature_level.0,
         };
@@ -85,7 +91,13 @@ impl NodeDescription {
         if !extension.is_empty() {
             addresses.push(EXTENSION_MARKER.into());
         }
-        let fixed = FixedFields { name, addresses, roots, excludes, configured_weight };
+        let fixed = FixedDescriptionFields {
+            name,
+            addresses,
+            roots,
+            exclude_globs: excludes,
+            configured_weight,
+        };
         let mut bytes = postcard::to_stdvec(&fixed)?;
         bytes.extend(extension);
         Ok(bytes)
@@ -93,13 +105,19 @@ impl NodeDescription {
 
     pub(super) fn decode(bytes: &[u8]) -> postcard::Result<Self> {
         let (fixed, extension) = postcard::take_from_bytes(bytes)?;
-        let FixedFields { name, mut addresses, roots, excludes, configured_weight } = fixed;
+        let FixedDescriptionFields {
+            name,
+            mut addresses,
+            roots,
+            exclude_globs: excludes,
+            configured_weight,
+        } = fixed;
         addresses.pop_if(|address| address == EXTENSION_MARKER);
         // Nodes at level 0 accept the record whatever follows the fixed fields. All nodes must
         // accept the same records, so a malformed extension counts as an absent one.
-        let extension = ExtensionFields::decode(extension).unwrap_or_default();
+        let extension = DescriptionExtensionFields::decode(extension).unwrap_or_default();
         let software = SoftwareVersion::from_untrusted(extension.version, extension.feature_level);
-        Ok(Self { name, addresses, roots, excludes, configured_weight, software })
+        Ok(Self { name, addresses, roots, exclude_globs: excludes, configured_weight, software })
     }
 }
 
@@ -119,7 +137,14 @@ mod tests {
 
     fn description(software: SoftwareVersion) -> NodeDescription {
         let (name, addresses, roots, excludes, configured_weight) = level_0_description();
-        NodeDescription { name, addresses, roots, excludes, configured_weight, software }
+        NodeDescription {
+            name,
+            addresses,
+            roots,
+            exclude_globs: excludes,
+            configured_weight,
+            software,
+        }
     }
 
     #[test]

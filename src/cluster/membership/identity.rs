@@ -36,17 +36,17 @@ impl fmt::Debug for NodeId {
 
 /// A node's secret Ed25519 key. It does not implement `Debug`, so that it cannot reach a log.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct NodeIdentity(pub [u8; 32]);
+pub struct NodeSecretKey(pub [u8; 32]);
 
-impl FirstVersion for NodeIdentity {}
+impl FirstVersion for NodeSecretKey {}
 
-impl Stored for NodeIdentity {
+impl Stored for NodeSecretKey {
     const FILE: &str = "identity.key";
     const MAGIC: [u8; 8] = *b"GLNC-KEY";
     const REMEDY: &str = "restore it from a backup, or join again with another --state-dir and --name. Keep this state directory and its disks, which may hold the only copies of stored objects";
 }
 
-impl NodeIdentity {
+impl NodeSecretKey {
     pub fn generate() -> Self {
         Self(rand::random())
     }

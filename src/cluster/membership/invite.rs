@@ -16,7 +16,7 @@ const TOKEN_PREFIX: &str = "glance1-";
 const MAX_TOKEN_LENGTH: usize = 8192;
 /// The fewest characters after the prefix that are taken for a token when redacting. A node or a
 /// directory may be called `glance1-a`, but a real token is far longer.
-const MIN_REDACTED_LENGTH: usize = 24;
+const MIN_TOKEN_LENGTH_TO_REDACT: usize = 24;
 /// How long an expired invite is remembered, so that its bearer can be told that it has expired.
 const EXPIRED_INVITE_RETENTION: Duration = Duration::from_secs(7 * 86_400);
 const MAX_OPEN_INVITES: usize = 10_000;
@@ -122,7 +122,7 @@ pub fn redact_invite_tokens(message: &str) -> String {
     let mut redacted = pieces.next().unwrap_or_default().to_owned();
     for piece in pieces {
         let rest = piece.trim_start_matches(|character: char| character.is_ascii_alphanumeric());
-        if piece.len() - rest.len() < MIN_REDACTED_LENGTH {
+        if piece.len() - rest.len() < MIN_TOKEN_LENGTH_TO_REDACT {
             redacted.extend([TOKEN_PREFIX, piece]);
         } else {
             redacted.extend(["[an invite]", rest]);

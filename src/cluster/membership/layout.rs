@@ -21,9 +21,9 @@ pub struct LayoutId(pub [u8; 16]);
 pub struct LayoutChange {
     /// The layout that this one follows, or `None` for the cluster's first.
     pub parent: Option<LayoutId>,
-    pub replicas: u8,
+    pub replica_count: u8,
     /// The node weights that differ from those in the parent layout.
-    pub weights: Vec<(NodeId, Weight)>,
+    pub changed_weights: Vec<(NodeId, Weight)>,
 }
 
 impl LayoutChange {

@@ -8,7 +8,7 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::change::MemberChange;
-use super::identity::{ClusterId, NodeId, NodeIdentity};
+use super::identity::{ClusterId, NodeId, NodeSecretKey};
 use super::record::{MemberRecord, RecordError, RecordId};
 use crate::base::envelope::Stored;
 use crate::base::migration::FirstVersion;
@@ -25,7 +25,7 @@ pub struct MemberLog {
     cluster: ClusterId,
     /// The records in order of insertion, in which each comes after its parents.
     records: IndexMap<RecordId, LogEntry>,
-    encoded: Vec<u8>,
+    encoded_records: Vec<u8>,
     /// The newest records: those that are not the parent of any other.
     heads: BTreeSet<RecordId>,
 }
@@ -36,18 +36,23 @@ struct LogEntry {
     /// Where the record is in the log's buffer of encoded records.
     byte_range: Range<usize>,
     /// The length of the record's longest chain of ancestors.
-    height: u32,
+    longest_ancestor_chain_length: u32,
     is_admission: bool,
 }
 
 impl MemberLog {
     pub fn empty(cluster: ClusterId) -> Self {
-        Self { cluster, records: IndexMap::new(), encoded: Vec::new(), heads: BTreeSet::new() }
+        Self {
+            cluster,
+            records: IndexMap::new(),
+            encoded_records: Vec::new(),
+            heads: BTreeSet::new(),
+        }
     }
 
     /// Starts the log of a new cluster, whose only member is `founder`.
     pub fn found_cluster(
-        founder: &NodeIdentity,
+        founder: &NodeSecretKey,
         name: &str,
         nonce: u64,
     ) -> Result<Self, RecordError> {
@@ -83,7 +88,7 @@ impl MemberLog {
     }
 
     fn bytes_of(&self, entry: &LogEntry) -> &[u8] {
-        &self.encoded[entry.byte_range.clone()]
+        &self.encoded_records[entry.byte_range.clone()]
     }
 
     fn decode(&self, id: &RecordId, entry: &LogEntry) -> MemberRecord {
@@ -106,19 +111,22 @@ impl MemberLog {
     /// Returns the records in an order that is the same on every node that holds them, and in which
     /// each comes after its parents.
     pub fn records_in_canonical_order(&self) -> Vec<MemberRecord> {
-        let sorted = self.records.iter().sorted_unstable_by_key(|(id, entry)| (entry.height, **id));
+        let sorted = self
+            .records
+            .iter()
+            .sorted_unstable_by_key(|(id, entry)| (entry.longest_ancestor_chain_length, **id));
         sorted.map(|(id, entry)| self.decode(id, entry)).collect()
     }
 
     /// Signs a change that follows every record in the log, adds it, and returns the new record.
     pub fn sign_and_append(
         &mut self,
-        identity: &NodeIdentity,
+        identity: &NodeSecretKey,
         change: &MemberChange,
     ) -> Result<MemberRecord, RecordError> {
         let parents = self.heads.iter().copied().collect();
         let record = MemberRecord::sign(identity, self.cluster, parents, change)?;
-        self.insert(&record);
+        self.insert_if_parents_known(&record);
         Ok(record)
     }
 
@@ -129,7 +137,7 @@ impl MemberLog {
         records.retain(|record| record.cluster == self.cluster && !self.contains(&record.id));
         loop {
             let added_before = added.len();
-            added.extend(records.extract_if(.., |record| self.insert(record)));
+            added.extend(records.extract_if(.., |record| self.insert_if_parents_known(record)));
             if added.len() == added_before {
                 return added;
             }
@@ -137,23 +145,23 @@ impl MemberLog {
     }
 
     /// Adds a record if it is new and the log holds all its parents. Returns whether it did.
-    fn insert(&mut self, record: &MemberRecord) -> bool {
+    fn insert_if_parents_known(&mut self, record: &MemberRecord) -> bool {
         if self.contains(&record.id) {
             return false;
         }
         let mut height = 0;
         for parent in &record.parents {
             let Some(parent) = self.records.get(parent) else { return false };
-            height = height.max(parent.height + 1);
+            height = height.max(parent.longest_ancestor_chain_length + 1);
         }
         self.heads.retain(|head| !record.parents.contains(head));
         self.heads.insert(record.id);
 
-        let start = self.encoded.len();
-        self.encoded.extend(record.bytes());
+        let start = self.encoded_records.len();
+        self.encoded_records.extend(record.signed_bytes());
         let entry = LogEntry {
-            byte_range: start..self.encoded.len(),
-            height,
+            byte_range: start..self.encoded_records.len(),
+            longest_ancestor_chain_length: height,
             is_admission: record.admitted_node().is_some(),
         };
         self.records.insert(record.id, entry);

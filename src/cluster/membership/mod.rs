@@ -22,7 +22,7 @@ mod weight;
 
 pub use change::MemberChange;
 pub use description::{NodeDescription, PublishedRoot};
-pub use identity::{ClusterId, NodeId, NodeIdentity};
+pub use identity::{ClusterId, NodeId, NodeSecretKey};
 pub use invite::{InviteSecret, InviteToken, IssuedInvites, redact_invite_tokens};
 pub use layout::{LayoutChange, LayoutId, MAX_REPLICAS};
 pub use log::{MemberLog, StoredMemberLog};

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::change::MemberChange;
-use super::identity::{ClusterId, NodeId, NodeIdentity};
+use super::identity::{ClusterId, NodeId, NodeSecretKey};
 use super::layout::MAX_REPLICAS;
 use super::node_name::validate_node_name;
 use crate::base::envelope;
@@ -38,7 +38,7 @@ struct SignedContent {
     cluster: ClusterId,
     signer: NodeId,
     parents: Vec<RecordId>,
-    kind: u32,
+    change_kind: u32,
     change: Vec<u8>,
 }
 
@@ -52,7 +52,7 @@ pub struct MemberRecord {
     /// commit, they imply all earlier records.
     pub parents: Vec<RecordId>,
     pub change: MemberChange,
-    bytes: Arc<[u8]>,
+    signed_bytes: Arc<[u8]>,
 }
 
 impl MemberRecord {
@@ -60,13 +60,14 @@ impl MemberRecord {
 
     /// Signs a change. It fails if other nodes would refuse the resulting record.
     pub fn sign(
-        identity: &NodeIdentity,
+        identity: &NodeSecretKey,
         cluster: ClusterId,
         parents: Vec<RecordId>,
         change: &MemberChange,
     ) -> Result<Self, RecordError> {
         let (kind, change) = change.encode().map_err(|_| RecordError::Malformed)?;
-        let content = SignedContent { cluster, signer: identity.id(), parents, kind, change };
+        let content =
+            SignedContent { cluster, signer: identity.id(), parents, change_kind: kind, change };
         let content = postcard::to_stdvec(&content).map_err(|_| RecordError::Malformed)?;
         let signature = identity.sign(&[SIGNATURE_CONTEXT, &content].concat());
         Self::verify(&[&signature[..], &content].concat())
@@ -90,10 +91,10 @@ impl MemberRecord {
     /// Decodes a record without checking its signature, for bytes that were verified before.
     pub(super) fn decode_unverified(id: RecordId, bytes: &[u8]) -> Result<Self, RecordError> {
         let content = bytes.get(SIGNATURE_BYTES..).ok_or(RecordError::Malformed)?;
-        let SignedContent { cluster, signer, parents, kind, change } =
+        let SignedContent { cluster, signer, parents, change_kind: kind, change } =
             postcard::from_bytes(content).map_err(|_| RecordError::Malformed)?;
         let change = MemberChange::decode(kind, &change).map_err(|_| RecordError::Malformed)?;
-        let record = Self { id, cluster, signer, parents, change, bytes: bytes.into() };
+        let record = Self { id, cluster, signer, parents, change, signed_bytes: bytes.into() };
         if record.is_well_formed() { Ok(record) } else { Err(RecordError::Malformed) }
     }
 
@@ -109,9 +110,11 @@ impl MemberRecord {
             }
             _ if self.parents.is_empty() => false,
             MemberChange::Admit { name, .. } => validate_node_name(name).is_ok(),
-            MemberChange::Describe(description) => validate_node_name(&description.name).is_ok(),
+            MemberChange::SetNodeDescription(description) => {
+                validate_node_name(&description.name).is_ok()
+            }
             MemberChange::SetReplicas(count) => is_replica_count(*count),
-            MemberChange::Layout(change) => is_replica_count(change.replicas),
+            MemberChange::StartLayout(change) => is_replica_count(change.replica_count),
             _ => true,
         }
     }
@@ -125,7 +128,7 @@ impl MemberRecord {
     }
 
     /// Returns the record as it is stored and sent, with its signature.
-    pub fn bytes(&self) -> &[u8] {
-        &self.bytes
+    pub fn signed_bytes(&self) -> &[u8] {
+        &self.signed_bytes
     }
 }

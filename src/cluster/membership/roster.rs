@@ -20,7 +20,7 @@ use crate::engine::walk::RootProvenance;
 use crate::query::spelling;
 
 /// The number of copies of each object until a member record sets another.
-const DEFAULT_REPLICAS: u8 = 3;
+const DEFAULT_REPLICA_COUNT: u8 = 3;
 
 /// One node of the cluster, as the member log describes it.
 #[derive(Clone, Debug, PartialEq)]
@@ -38,7 +38,7 @@ pub struct Member {
     pub description: Arc<NodeDescription>,
     /// Where those of the node's roots come from that other nodes may also mount. Older versions
     /// publish nothing here.
-    pub provenance: Arc<Vec<RootProvenance>>,
+    pub root_provenances: Arc<Vec<RootProvenance>>,
 }
 
 /// The members of the cluster and its settings, at one state of the member log.
@@ -46,11 +46,11 @@ pub struct Member {
 pub struct Roster {
     pub cluster: ClusterId,
     /// The digest of the member log that this roster was derived from.
-    pub digest: [u8; 32],
+    pub member_log_digest: [u8; 32],
     /// The number of copies of each object, provided that so many nodes have a weight above 0.
-    pub replicas: u8,
+    pub replica_count: u8,
     members: BTreeMap<NodeId, Member>,
-    removed: HashSet<NodeId>,
+    removed_nodes: HashSet<NodeId>,
 }
 
 /// A name that no member of the cluster has.
@@ -72,14 +72,14 @@ impl Member {
             weight: Weight::default(),
             is_leaving: false,
             description: Arc::new(description),
-            provenance: Arc::default(),
+            root_provenances: Arc::default(),
         }
     }
 
     /// Returns where the member says that one of its roots comes from, unless another volume has
     /// been mounted at that root since.
     pub fn provenance_of_root(&self, root: &PublishedRoot) -> Option<&RootProvenance> {
-        self.provenance.iter().find(|provenance| {
+        self.root_provenances.iter().find(|provenance| {
             provenance.root == root.path && Some(&provenance.volume) == root.volume.as_ref()
         })
     }
@@ -96,11 +96,12 @@ impl Roster {
     pub fn from_log(log: &MemberLog) -> Self {
         let records = log.records_in_canonical_order();
         let (records, removed) = valid_records_and_removed_nodes(&records);
-        let mut replay = LogReplay { members: IndexMap::new(), replicas: DEFAULT_REPLICAS };
+        let mut replay =
+            RosterReplayState { members: IndexMap::new(), replica_count: DEFAULT_REPLICA_COUNT };
         for (position, record) in records.into_iter().enumerate() {
             replay.apply(record, position);
         }
-        let LogReplay { mut members, replicas } = replay;
+        let RosterReplayState { mut members, replica_count: replicas } = replay;
         members.retain(|id, _| !removed.contains(id));
 
         let mut taken_names = HashSet::new();
@@ -111,10 +112,10 @@ impl Roster {
         }
         Self {
             cluster: log.cluster(),
-            digest: log.digest(),
+            member_log_digest: log.digest(),
             members: members.into_iter().collect(),
-            removed,
-            replicas,
+            removed_nodes: removed,
+            replica_count: replicas,
         }
     }
 
@@ -123,7 +124,7 @@ impl Roster {
     }
 
     /// Returns every member once, in order of their ids, starting after `node` and wrapping round.
-    pub fn members_after(&self, node: NodeId) -> impl Iterator<Item = &Member> {
+    pub fn members_wrapping_after(&self, node: NodeId) -> impl Iterator<Item = &Member> {
         let after = self.members.range((Bound::Excluded(node), Bound::Unbounded));
         after.chain(self.members.range(..=node)).map(|(_, member)| member)
     }
@@ -133,7 +134,7 @@ impl Roster {
     }
 
     pub fn is_removed(&self, node: NodeId) -> bool {
-        self.removed.contains(&node)
+        self.removed_nodes.contains(&node)
     }
 
     /// Returns whether every member, up or down, has published at least this feature level.
@@ -173,13 +174,13 @@ impl Roster {
 }
 
 /// The state of the cluster part of the way through replaying the member log.
-struct LogReplay {
+struct RosterReplayState {
     /// The members in the order in which they took their current names.
     members: IndexMap<NodeId, Member>,
-    replicas: u8,
+    replica_count: u8,
 }
 
-impl LogReplay {
+impl RosterReplayState {
     /// Applies the record that is at `position` among the log's valid records.
     fn apply(&mut self, record: &MemberRecord, position: usize) {
         match &record.change {
@@ -197,18 +198,20 @@ impl LogReplay {
                     member.is_leaving = true;
                 }
             }
-            MemberChange::Provenance(roots) => {
+            MemberChange::SetRootProvenance(roots) => {
                 if let Some(member) = self.members.get_mut(&record.signer) {
-                    member.provenance = roots.clone();
+                    member.root_provenances = roots.clone();
                 }
             }
-            MemberChange::SetReplicas(count) => self.replicas = *count,
-            MemberChange::Describe(description) => self.set_description(record.signer, description),
+            MemberChange::SetReplicas(count) => self.replica_count = *count,
+            MemberChange::SetNodeDescription(description) => {
+                self.set_description(record.signer, description)
+            }
             MemberChange::Remove { .. }
             | MemberChange::IndexLost { .. }
-            | MemberChange::Reclaim { .. }
-            | MemberChange::Layout(_)
-            | MemberChange::HandOver { .. }
+            | MemberChange::AllowOrphanBlockDeletion { .. }
+            | MemberChange::StartLayout(_)
+            | MemberChange::ConfirmLayoutHandover { .. }
             | MemberChange::Unknown => {}
         }
     }

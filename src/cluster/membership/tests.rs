@@ -8,17 +8,17 @@ use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 
 use super::*;
-use crate::testing::property_config;
+use crate::testing::seeded_proptest_config;
 
 /// A node, and the member records that it has heard of.
 #[derive(Clone)]
 struct TestNode {
-    identity: NodeIdentity,
+    identity: NodeSecretKey,
     log: MemberLog,
 }
 
-fn identity(name: &str) -> NodeIdentity {
-    NodeIdentity(blake3::hash(name.as_bytes()).into())
+fn identity(name: &str) -> NodeSecretKey {
+    NodeSecretKey(blake3::hash(name.as_bytes()).into())
 }
 
 impl TestNode {
@@ -48,7 +48,7 @@ impl TestNode {
 
     fn describe(&mut self, name: &str, software: SoftwareVersion) {
         let description = NodeDescription { name: name.into(), software, ..Default::default() };
-        self.sign(&MemberChange::Describe(Arc::new(description)));
+        self.sign(&MemberChange::SetNodeDescription(Arc::new(description)));
     }
 
     fn merge_from(&mut self, other: &Self) {
@@ -182,8 +182,8 @@ fn an_admission_chain_convinces_a_member_that_missed_the_admission_unless_the_is
 #[test]
 fn a_record_that_was_altered_is_refused() {
     let record = TestNode::founder("a").log.records().next().unwrap();
-    for position in 0..record.bytes().len() {
-        let mut altered = record.bytes().to_vec();
+    for position in 0..record.signed_bytes().len() {
+        let mut altered = record.signed_bytes().to_vec();
         altered[position] ^= 4;
         assert!(MemberRecord::verify(&altered).is_err());
     }
@@ -237,7 +237,7 @@ fn any_step() -> impl Strategy<Value = Step> {
 }
 
 proptest! {
-    #![proptest_config(property_config(60))]
+    #![proptest_config(seeded_proptest_config(60))]
 
     #[test]
     fn records_merge_to_the_same_roster_in_any_order(

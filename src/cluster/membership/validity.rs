@@ -15,10 +15,10 @@ use super::record::{MemberRecord, RecordId};
 /// A record that removes a node, with what is needed to tell which records it invalidates.
 struct Removal<'a> {
     record: &'a MemberRecord,
-    target: NodeId,
+    removed_node: NodeId,
     /// The ancestors of the removal that the target signed. Keeping all ancestors would take memory
     /// in proportion to the whole log for each removal.
-    seen_target_records: HashSet<RecordId>,
+    removed_nodes_records_seen: HashSet<RecordId>,
 }
 
 impl<'a> Removal<'a> {
@@ -34,11 +34,11 @@ impl<'a> Removal<'a> {
                 }
             }
         }
-        Self { record, target, seen_target_records }
+        Self { record, removed_node: target, removed_nodes_records_seen: seen_target_records }
     }
 
     fn invalidates(&self, record: &MemberRecord) -> bool {
-        self.target == record.signer && !self.seen_target_records.contains(&record.id)
+        self.removed_node == record.signer && !self.removed_nodes_records_seen.contains(&record.id)
     }
 }
 
@@ -56,7 +56,7 @@ pub fn valid_records_and_removed_nodes(
     let effective = effective_removals(records, &removals);
     let valid = ValidRecords::given_removals(records, effective.iter().copied());
     let valid_records = records.iter().filter(|record| valid.ids.contains(&record.id)).collect();
-    let removed_nodes = effective.iter().map(|removal| removal.target).collect();
+    let removed_nodes = effective.iter().map(|removal| removal.removed_node).collect();
     (valid_records, removed_nodes)
 }
 
@@ -83,7 +83,7 @@ fn effective_removals<'a>(
         }
 
         // A removed node must not be able to remove others through a node that it admits later.
-        undecided.retain(|removal| surely_valid.admitted.contains(&removal.record.signer));
+        undecided.retain(|removal| surely_valid.admitted_nodes.contains(&removal.record.signer));
         if undecided.len() < undecided_before {
             continue;
         }
@@ -103,7 +103,7 @@ fn effective_removals<'a>(
 /// The records that are valid if certain removals take effect, and the nodes that they admit.
 struct ValidRecords {
     ids: HashSet<RecordId>,
-    admitted: HashSet<NodeId>,
+    admitted_nodes: HashSet<NodeId>,
 }
 
 impl ValidRecords {
@@ -113,7 +113,7 @@ impl ValidRecords {
     ) -> Self {
         let mut removals_by_target: HashMap<NodeId, Vec<&Removal>> = HashMap::new();
         for removal in removals {
-            removals_by_target.entry(removal.target).or_default().push(removal);
+            removals_by_target.entry(removal.removed_node).or_default().push(removal);
         }
         let mut ids = HashSet::new();
         let mut admitted = HashSet::new();
@@ -128,7 +128,7 @@ impl ValidRecords {
                 admitted.extend(record.admitted_node());
             }
         }
-        Self { ids, admitted }
+        Self { ids, admitted_nodes: admitted }
     }
 }
 

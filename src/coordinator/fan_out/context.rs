@@ -13,8 +13,8 @@ use crate::cluster::membership::{NodeId, Roster};
 use crate::coordinator::local_query::LocalQueryRunner;
 use crate::coordinator::reply_sink::ReplySink;
 use crate::engine::executor::QueryShare;
-use crate::query::{AnswerStatus, HopKind, NodeReport, Plan, RouteHop};
-use crate::rpc::connections::Peers;
+use crate::query::{AnswerStatus, FanOutHop, HopOutcome, NodeReport, Plan};
+use crate::rpc::connections::ClusterHandle;
 
 /// Nodes stop reading at a query's time limit. Their answers are then awaited for a twentieth of
 /// the limit, plus this.
@@ -30,9 +30,9 @@ pub type SharesByNode = HashMap<NodeId, QueryShare>;
 #[derive(Clone, Copy)]
 pub struct FanOutDeadlines {
     /// When the sub-queries must stop reading.
-    pub stop_reading: Instant,
+    pub stop_reading_at: Instant,
     /// When this node gives up on the sub-queries that have not answered.
-    pub stop_waiting: Instant,
+    pub stop_waiting_at: Instant,
 }
 
 impl FanOutDeadlines {
@@ -43,34 +43,34 @@ impl FanOutDeadlines {
         let reading_time = if hops == 0 { time_limit } else { time_limit - margin };
         let stop_reading = Instant::now() + reading_time;
         let stop_waiting = stop_reading + margin + ANSWER_GRACE_PERIOD / (hops + 1);
-        Self { stop_reading, stop_waiting }
+        Self { stop_reading_at: stop_reading, stop_waiting_at: stop_waiting }
     }
 }
 
 /// The state of one fan-out that each of its sub-queries reads or updates.
 pub struct FanOutContext<'a> {
-    pub peers: &'a Peers,
+    pub peers: &'a ClusterHandle,
     pub local_queries: &'a LocalQueryRunner,
     /// The members at the start of the query. Its reports use their names.
     pub roster: &'a Roster,
     pub plan: Arc<Plan>,
     pub sink: ReplySink,
     /// How many nodes forwarded the plan before it reached this one. It is 0 on the coordinator.
-    pub hops: u32,
+    pub hops_from_coordinator: u32,
     pub deadlines: Option<FanOutDeadlines>,
     /// How many more rows may be streamed to the caller before the plan's limit is reached.
-    pub remaining_rows: AtomicU64,
+    pub rows_until_limit: AtomicU64,
     pub progress: ProgressTracker,
 }
 
 impl FanOutContext<'_> {
     /// Returns whether this node received the query from a user, and not from a peer.
     pub fn is_coordinator(&self) -> bool {
-        self.hops == 0
+        self.hops_from_coordinator == 0
     }
 
     pub fn is_past_time_limit(&self) -> bool {
-        self.deadlines.is_some_and(|deadlines| Instant::now() >= deadlines.stop_reading)
+        self.deadlines.is_some_and(|deadlines| Instant::now() >= deadlines.stop_reading_at)
     }
 
     /// Returns whether the query was stopped because the answer has all the rows that it may have.
@@ -78,7 +78,7 @@ impl FanOutContext<'_> {
         // A peer stops a query that streams rows only when it has enough of them.
         let is_stop_from_peer = !self.is_coordinator() && self.plan.is_streaming();
         self.sink.stop.is_cancelled()
-            && (is_stop_from_peer || self.remaining_rows.load(Relaxed) == 0)
+            && (is_stop_from_peer || self.rows_until_limit.load(Relaxed) == 0)
     }
 
     /// Returns the plan to send to a sub-query, with its time limit reduced to the time that is
@@ -86,7 +86,7 @@ impl FanOutContext<'_> {
     pub fn plan_with_remaining_time(&self) -> Arc<Plan> {
         let mut plan = self.plan.clone();
         if let Some(deadlines) = self.deadlines {
-            let remaining = deadlines.stop_reading.saturating_duration_since(Instant::now());
+            let remaining = deadlines.stop_reading_at.saturating_duration_since(Instant::now());
             Arc::make_mut(&mut plan).budget.timeout = Some(remaining.max(Duration::from_millis(1)));
         }
         plan
@@ -97,25 +97,33 @@ impl FanOutContext<'_> {
     }
 
     /// Builds the report for a node whose files are not in the answer.
-    pub fn missing_report(&self, node: NodeId, status: AnswerStatus, reason: &str) -> NodeReport {
-        NodeReport { key: node.0, ..NodeReport::missing(&self.node_name(node), status, reason) }
+    pub fn missing_node_report(
+        &self,
+        node: NodeId,
+        status: AnswerStatus,
+        reason: &str,
+    ) -> NodeReport {
+        NodeReport {
+            public_key: node.0,
+            ..NodeReport::for_node_without_answer(&self.node_name(node), status, reason)
+        }
     }
 
     /// Builds the entry of the query's route for a step from this node to a subtree.
-    pub fn route_hop(
+    pub fn new_hop_record(
         &self,
         to: NodeId,
-        kind: HopKind,
+        kind: HopOutcome,
         node_count: usize,
         reason: &str,
-    ) -> RouteHop {
-        RouteHop {
+    ) -> FanOutHop {
+        FanOutHop {
             from: self.node_name(self.peers.local_id),
             to: self.node_name(to),
-            kind,
-            nodes: node_count as u32,
-            reason: reason.into(),
-            level: 0,
+            outcome: kind,
+            branch_node_count: node_count as u32,
+            skip_or_failure_reason: reason.into(),
+            hops_from_coordinator: 0,
         }
     }
 }

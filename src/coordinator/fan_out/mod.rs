@@ -23,20 +23,20 @@ use super::reply_sink::ReplySink;
 use super::shared_hierarchy::SharedHierarchy;
 use crate::base::path;
 use crate::cluster::hierarchy::{
-    PruningQuery, RoutingDecision, SkippedNode, SkippedSubtree, SubQuery,
+    NodePruningCriteria, RoutingDecision, SkippedNode, SkippedSubtree, SubQuery,
 };
 use crate::cluster::membership::{NodeId, Roster};
 use crate::coordinator::error::{CoordinatorError, Result};
 use crate::engine::executor::QueryShare;
-use crate::engine::summary::PlanFilter;
+use crate::engine::summary::NodePruningFilter;
 use crate::query::{
-    AnswerStatus, CatalogAge, HopKind, NodeReport, Partial, Plan, meets_error_target,
+    AnswerStatus, CatalogAge, HopOutcome, NodeReport, PartialResult, Plan, meets_error_target,
 };
 use crate::rpc::RpcReply;
-use crate::rpc::connections::Peers;
+use crate::rpc::connections::ClusterHandle;
 use context::{FanOutContext, FanOutDeadlines, ROW_LIMIT_REASON};
 use progress::ProgressTracker;
-use sub_query::{DuplicateRows, FinishedSubQuery, SubQueryCall, SubQueryError};
+use sub_query::{FinishedSubQuery, ForwardedRowCountsByHash, SubQueryCall, SubQueryError};
 
 /// The longest that sub-queries which have finished a round of sampling wait for a slower one.
 const MAX_STRAGGLER_WAIT: Duration = Duration::from_millis(500);
@@ -46,7 +46,7 @@ const MIN_PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The parts of a node that it needs to run a plan locally and to forward it to other nodes.
 pub struct QueryRouter {
-    pub peers: Peers,
+    pub peers: ClusterHandle,
     pub hierarchy: Arc<SharedHierarchy>,
     pub local_queries: Arc<LocalQueryRunner>,
 }
@@ -59,23 +59,23 @@ impl QueryRouter {
         sub_query: SubQuery,
         mut shares: SharesByNode,
         sink: ReplySink,
-    ) -> Result<Partial> {
-        if sub_query.is_direct() {
+    ) -> Result<PartialResult> {
+        if sub_query.is_for_recipient_only() {
             let share = shares.remove(&self.peers.local_id).unwrap_or(QueryShare::ALL);
             return self.local_queries.run(plan, share, sink).await;
         }
         let sub_query = without_unaddressable_nodes(&self.peers, sub_query);
         let roster = self.peers.membership.roster();
-        let empty = Partial::new(&plan);
-        let fan_out = FanOut::new(self, &roster, plan, sink, sub_query.hops);
+        let empty = PartialResult::new(&plan);
+        let fan_out = FanOut::new(self, &roster, plan, sink, sub_query.hops_so_far);
         fan_out.run(empty, &sub_query, Vec::new(), &shares, |_| Vec::new()).await
     }
 }
 
 /// Removes from a forwarded sub-query the nodes for which this node knows no address. The sender
 /// may have newer member records, and calls such nodes itself when the reply leaves them out.
-pub fn without_unaddressable_nodes(peers: &Peers, mut sub_query: SubQuery) -> SubQuery {
-    if sub_query.hops > 0 {
+pub fn without_unaddressable_nodes(peers: &ClusterHandle, mut sub_query: SubQuery) -> SubQuery {
+    if sub_query.hops_so_far > 0 {
         let roster = peers.membership.roster();
         let has_address =
             |node| roster.get(node).is_some_and(|member| !member.description.addresses.is_empty());
@@ -87,17 +87,21 @@ pub fn without_unaddressable_nodes(peers: &Peers, mut sub_query: SubQuery) -> Su
 /// A sub-query that is about to be started.
 struct PendingSubQuery {
     sub_query: SubQuery,
-    shares: SharesByNode,
-    duplicates: DuplicateRows,
+    query_shares_by_node: SharesByNode,
+    already_forwarded_rows: ForwardedRowCountsByHash,
 }
 
 impl PendingSubQuery {
     /// Pairs a sub-query with the entries of `all_shares` for its nodes, which limit the files that
     /// each reads.
-    fn new(sub_query: SubQuery, all_shares: &SharesByNode, duplicates: DuplicateRows) -> Self {
+    fn new(
+        sub_query: SubQuery,
+        all_shares: &SharesByNode,
+        duplicates: ForwardedRowCountsByHash,
+    ) -> Self {
         let share_of = |node: &NodeId| Some((*node, all_shares.get(node)?.clone()));
         let shares = sub_query.nodes.iter().filter_map(share_of).collect();
-        Self { sub_query, shares, duplicates }
+        Self { sub_query, query_shares_by_node: shares, already_forwarded_rows: duplicates }
     }
 }
 
@@ -122,9 +126,9 @@ impl<'a> FanOut<'a> {
             local_queries: &router.local_queries,
             roster,
             sink: ReplySink { stop: sink.stop.child_token(), ..sink },
-            hops,
+            hops_from_coordinator: hops,
             deadlines: plan.budget.timeout.map(|limit| FanOutDeadlines::new(limit, hops)),
-            remaining_rows: plan.max_streamed_rows().into(),
+            rows_until_limit: plan.max_streamed_rows().into(),
             progress: ProgressTracker::default(),
             plan,
         };
@@ -136,33 +140,42 @@ impl<'a> FanOut<'a> {
     /// nodes that can read its files, each with the part that it is to read.
     pub async fn run(
         &self,
-        mut merged: Partial,
+        mut merged: PartialResult,
         routed: &SubQuery,
         direct: Vec<SubQuery>,
         shares: &SharesByNode,
         mut fail_over: impl FnMut(NodeId) -> Vec<(NodeId, QueryShare)>,
-    ) -> Result<Partial> {
+    ) -> Result<PartialResult> {
         let context = &self.context;
         let FanOutContext { plan, progress, sink, .. } = context;
-        let start = |PendingSubQuery { sub_query, shares, duplicates }| {
-            SubQueryCall::new(context, sub_query, duplicates).run(shares)
-        };
+        let start =
+            |PendingSubQuery {
+                 sub_query,
+                 query_shares_by_node: shares,
+                 already_forwarded_rows: duplicates,
+             }| { SubQueryCall::new(context, sub_query, duplicates).run(shares) };
         let mut running = FuturesUnordered::new();
-        for sub_query in self.split_and_prune(routed, &mut merged).into_iter().chain(direct) {
-            running.push(start(PendingSubQuery::new(sub_query, shares, DuplicateRows::default())));
+        for sub_query in
+            self.split_into_pruned_sub_queries(routed, &mut merged).into_iter().chain(direct)
+        {
+            running.push(start(PendingSubQuery::new(
+                sub_query,
+                shares,
+                ForwardedRowCountsByHash::default(),
+            )));
         }
-        let straggler_wait = self.straggler_wait();
+        let straggler_wait = self.straggler_timeout();
         let mut next_progress_at = Instant::now();
         // A forwarding node keeps here the estimate that it has sent to its caller, until the
         // caller decides whether to sample another round.
-        let mut submitted: Option<Partial> = None;
+        let mut submitted: Option<PartialResult> = None;
         let mut has_unsent_progress = false;
         loop {
             tokio::select! {
                 biased;
                 finished = running.next() => {
                     let Some(finished) = finished else { break };
-                    has_unsent_progress = plan.budget.wants_progress && context.is_coordinator();
+                    has_unsent_progress = plan.budget.wants_running_estimates && context.is_coordinator();
                     let retries =
                         self.handle_finished_sub_query(finished, &mut merged, shares, &mut fail_over)?;
                     running.extend(retries.into_iter().map(start));
@@ -192,61 +205,69 @@ impl<'a> FanOut<'a> {
             }
         }
         // An answer that has reached its row limit is exact, although nodes were stopped early.
-        merged.exact |= context.remaining_rows.load(Relaxed) == 0;
+        merged.is_exact |= context.rows_until_limit.load(Relaxed) == 0;
         if context.is_coordinator() {
             // A client of an earlier version would not do this for itself.
-            merged.account_for_missing_nodes(plan);
+            merged.widen_intervals_for_missing_nodes(plan);
         }
         Ok(merged)
     }
 
     /// Returns how long to wait for a slow sub-query at the end of a round. The wait shrinks with
     /// each hop, so that a node gives up on its own stragglers before its caller gives up on it.
-    fn straggler_wait(&self) -> Duration {
+    fn straggler_timeout(&self) -> Duration {
         let wait = match self.context.plan.budget.timeout {
             Some(limit) => MAX_STRAGGLER_WAIT.min(limit / 10),
             None => MAX_STRAGGLER_WAIT,
         };
-        wait / (self.context.hops + 1)
+        wait / (self.context.hops_from_coordinator + 1)
     }
 
     /// Splits the nodes of `routed` into the sub-queries to send. The nodes that a summary rules
     /// out are not sent one, and are reported in `merged` as skipped.
-    fn split_and_prune(&self, routed: &SubQuery, merged: &mut Partial) -> Vec<SubQuery> {
+    fn split_into_pruned_sub_queries(
+        &self,
+        routed: &SubQuery,
+        merged: &mut PartialResult,
+    ) -> Vec<SubQuery> {
         let context = &self.context;
         let plan = &context.plan;
         let is_only_this_node = routed.nodes == [context.peers.local_id];
-        let filter = if is_only_this_node { None } else { PlanFilter::for_plan(plan) };
-        let pruning = filter.as_ref().map(|filter| PruningQuery { plan, filter });
-        let RoutingDecision { mut sub_queries, skipped } =
-            self.hierarchy.lock().route(routed, pruning, Instant::now().into());
-        for SkippedSubtree { summary_from, prune_reason: absence, nodes } in skipped {
+        let filter = if is_only_this_node { None } else { NodePruningFilter::for_plan(plan) };
+        let pruning = filter.as_ref().map(|filter| NodePruningCriteria { plan, filter });
+        let RoutingDecision { mut sub_queries, skipped_subtrees: skipped } =
+            self.hierarchy.lock().route_sub_query(routed, pruning, Instant::now().into());
+        for SkippedSubtree { summary_publisher: summary_from, prune_reason: absence, nodes } in
+            skipped
+        {
             let reason = format!("its summary has {}", absence.reason);
-            let hop = context.route_hop(summary_from, HopKind::Skipped, nodes.len(), &reason);
-            merged.route.push(hop);
-            merged.paths_found.extend(absence.possible_paths);
+            let hop =
+                context.new_hop_record(summary_from, HopOutcome::Skipped, nodes.len(), &reason);
+            merged.fan_out_hops.push(hop);
+            merged.found_path_indexes.extend(absence.possibly_existing_path_indexes);
             for skipped in nodes {
                 // The summary of a node that is down may be out of date, so it is called after all.
-                if context.peers.connections.is_down(skipped.node) {
-                    sub_queries.push(SubQuery::direct(skipped.node, routed.hops + 1));
+                if context.peers.connection_pool.is_down(skipped.node) {
+                    sub_queries
+                        .push(SubQuery::for_recipient_only(skipped.node, routed.hops_so_far + 1));
                 } else {
-                    merged.add_report(self.skipped_report(skipped, &reason));
+                    merged.add_node_report(self.skipped_node_report(skipped, &reason));
                 }
             }
         }
         sub_queries
     }
 
-    fn skipped_report(&self, skipped: SkippedNode, reason: &str) -> NodeReport {
-        let SkippedNode { node, age, not_entered } = skipped;
-        let mut report = self.context.missing_report(node, AnswerStatus::Skipped, reason);
-        report.catalog_age = Some(CatalogAge { age, since_scan: age });
-        let queried_paths = &self.context.plan.paths;
+    fn skipped_node_report(&self, skipped: SkippedNode, reason: &str) -> NodeReport {
+        let SkippedNode { node, summary_age: age, paths_not_entered: not_entered } = skipped;
+        let mut report = self.context.missing_node_report(node, AnswerStatus::Skipped, reason);
+        report.catalog_age = Some(CatalogAge { age, time_since_full_scan: age });
+        let queried_paths = &self.context.plan.search_paths;
         for mount in not_entered.iter() {
             let is_queried = queried_paths.is_empty()
                 || queried_paths.iter().any(|queried| path::is_within(&mount.path, queried));
             if is_queried {
-                report.add_not_entered(mount.clone());
+                report.add_skipped_mount(mount.clone());
             }
         }
         report
@@ -257,12 +278,17 @@ impl<'a> FanOut<'a> {
     fn handle_finished_sub_query(
         &self,
         finished: FinishedSubQuery,
-        merged: &mut Partial,
+        merged: &mut PartialResult,
         shares: &SharesByNode,
         fail_over: &mut impl FnMut(NodeId) -> Vec<(NodeId, QueryShare)>,
     ) -> Result<Vec<PendingSubQuery>> {
         let context = &self.context;
-        let FinishedSubQuery { sub_query, outcome, duplicates, has_sent_rows } = finished;
+        let FinishedSubQuery {
+            sub_query,
+            outcome,
+            rows_to_drop_on_retry: duplicates,
+            has_sent_rows,
+        } = finished;
         let target = sub_query.to;
         let may_retry = !context.has_reached_row_limit() && !context.is_past_time_limit();
         let mut reported = HashSet::new();
@@ -277,32 +303,45 @@ impl<'a> FanOut<'a> {
             }
             Err(SubQueryError::NodeMissing { status, reason }) => {
                 let is_skipped = status == AnswerStatus::Skipped;
-                let kind = if is_skipped { HopKind::Skipped } else { HopKind::Failed };
-                merged.route.push(context.route_hop(target, kind, sub_query.nodes.len(), &reason));
+                let kind = if is_skipped { HopOutcome::Skipped } else { HopOutcome::Failed };
+                merged.fan_out_hops.push(context.new_hop_record(
+                    target,
+                    kind,
+                    sub_query.nodes.len(),
+                    &reason,
+                ));
                 (status, reason)
             }
         };
 
         let mut retries = Vec::new();
-        if sub_query.is_direct() && reported.is_empty() {
-            merged.add_report(context.missing_report(target, missing_status, &missing_reason));
+        if sub_query.is_for_recipient_only() && reported.is_empty() {
+            merged.add_node_report(context.missing_node_report(
+                target,
+                missing_status,
+                &missing_reason,
+            ));
             // Rows that were sent cannot be taken back, and another node would send them again.
             if may_retry && !has_sent_rows {
                 for (node, share) in fail_over(target) {
                     retries.push(PendingSubQuery {
-                        sub_query: SubQuery::direct(node, sub_query.hops),
-                        shares: [(node, share)].into(),
-                        duplicates: DuplicateRows::default(),
+                        sub_query: SubQuery::for_recipient_only(node, sub_query.hops_so_far),
+                        query_shares_by_node: [(node, share)].into(),
+                        already_forwarded_rows: ForwardedRowCountsByHash::default(),
                     });
                 }
             }
         }
-        for retry in sub_query.direct_retries(|node| reported.contains(&node)) {
+        for retry in sub_query.retries_for_unanswered_nodes(|node| reported.contains(&node)) {
             if may_retry && let Some(duplicates) = &duplicates {
                 retries.push(PendingSubQuery::new(retry, shares, duplicates.clone()));
             } else if context.has_reached_row_limit() {
                 let status = AnswerStatus::Skipped;
-                merged.add_report(context.missing_report(retry.to, status, ROW_LIMIT_REASON));
+                merged.add_node_report(context.missing_node_report(
+                    retry.to,
+                    status,
+                    ROW_LIMIT_REASON,
+                ));
             } else {
                 let reason = format!("the way to it through {} failed", context.node_name(target));
                 // A node that there is no time to retry may well be up, so it counts as timed out.
@@ -311,7 +350,7 @@ impl<'a> FanOut<'a> {
                 } else {
                     AnswerStatus::TimedOut
                 };
-                merged.add_report(context.missing_report(retry.to, status, &reason));
+                merged.add_node_report(context.missing_node_report(retry.to, status, &reason));
             }
         }
         Ok(retries)
@@ -321,21 +360,23 @@ impl<'a> FanOut<'a> {
     fn merge_partial(
         &self,
         sub_query: &SubQuery,
-        mut partial: Partial,
-        merged: &mut Partial,
+        mut partial: PartialResult,
+        merged: &mut PartialResult,
     ) -> Result<HashSet<NodeId>> {
         let context = &self.context;
         // If two nodes claimed the same name, the roster renames one of them. That node may not
         // know its new name yet.
-        for report in &mut partial.nodes {
-            report.name = context.node_name(NodeId(report.key));
+        for report in &mut partial.node_reports {
+            report.node_name = context.node_name(NodeId(report.public_key));
         }
-        for hop in &mut partial.route {
-            hop.level = hop.level.saturating_add(1);
+        for hop in &mut partial.fan_out_hops {
+            hop.hops_from_coordinator = hop.hops_from_coordinator.saturating_add(1);
         }
-        let hop = context.route_hop(sub_query.to, HopKind::Asked, sub_query.nodes.len(), "");
-        merged.route.push(hop);
-        let reported = partial.nodes.iter().map(|report| NodeId(report.key)).collect();
+        let hop =
+            context.new_hop_record(sub_query.to, HopOutcome::Asked, sub_query.nodes.len(), "");
+        merged.fan_out_hops.push(hop);
+        let reported =
+            partial.node_reports.iter().map(|report| NodeId(report.public_key)).collect();
         merged.merge(partial, &context.plan)?;
         Ok(reported)
     }
@@ -345,9 +386,9 @@ impl<'a> FanOut<'a> {
     /// itself. A forwarding node sends it to its caller, and keeps it in `submitted`.
     async fn review_estimates(
         &self,
-        finished: &Partial,
+        finished: &PartialResult,
         next_progress_at: &mut Instant,
-        submitted: &mut Option<Partial>,
+        submitted: &mut Option<PartialResult>,
     ) -> Result<()> {
         let FanOutContext { plan, progress, sink, .. } = &self.context;
         let is_coordinator = self.context.is_coordinator();
@@ -357,7 +398,7 @@ impl<'a> FanOut<'a> {
             && !sink.stop.is_cancelled();
         // Under an error target, a peer would mistake a progress update for the end of a round of
         // sampling.
-        let is_progress_due = plan.budget.wants_progress
+        let is_progress_due = plan.budget.wants_running_estimates
             && Instant::now() >= *next_progress_at
             && (is_coordinator || !plan.has_error_target());
         if !(is_decision_due || is_progress_due) || !progress.has_estimates() {
@@ -367,7 +408,7 @@ impl<'a> FanOut<'a> {
         if is_decision_due {
             if !is_coordinator {
                 // Sending fails only if the caller has disconnected, which ends the query.
-                let _ = sink.updates.send(RpcReply::Estimate(estimate.clone().into())).await;
+                let _ = sink.updates.send(RpcReply::InterimEstimate(estimate.clone().into())).await;
                 *submitted = Some(estimate);
                 return Ok(());
             }
@@ -384,9 +425,9 @@ impl<'a> FanOut<'a> {
         Ok(())
     }
 
-    fn send_progress_update(&self, estimate: Partial) {
-        let estimate = Partial { route: Vec::new(), ..estimate };
+    fn send_progress_update(&self, estimate: PartialResult) {
+        let estimate = PartialResult { fan_out_hops: Vec::new(), ..estimate };
         // If the queue is full this update is skipped, since a later one supersedes it.
-        let _ = self.context.sink.updates.try_send(RpcReply::Estimate(estimate.into()));
+        let _ = self.context.sink.updates.try_send(RpcReply::InterimEstimate(estimate.into()));
     }
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
-use crate::query::{NodeReport, Partial, Plan, QueryError, partials_to_keep_sampling};
+use crate::query::{NodeReport, PartialResult, Plan, QueryError, partials_to_keep_sampling};
 
 /// The latest estimate and the state of each sub-query of one fan-out.
 #[derive(Default)]
@@ -23,10 +23,10 @@ pub struct ProgressTracker {
 
 /// Identifies one sub-query within a [`ProgressTracker`].
 #[derive(Clone, Copy)]
-pub struct ProgressSlot(usize);
+pub struct SubQueryProgressIndex(usize);
 
 struct SubQueryProgress {
-    estimate: Option<Partial>,
+    latest_estimate: Option<PartialResult>,
     /// The report to show for each of the sub-query's nodes until its estimate covers that node.
     placeholder_reports: Vec<NodeReport>,
     state: SamplingState,
@@ -39,19 +39,22 @@ enum SamplingState {
     /// The sub-query is still sampling, but so slowly that the others do not wait for it.
     Straggling,
     /// The sub-query has sent an estimate, and waits to hear whether to do another round.
-    AwaitingDecision,
+    AwaitingNextRoundDecision,
     Ended,
 }
 
 impl ProgressTracker {
     /// Starts to track a sub-query. Each permit that the returned semaphore gets allows the
     /// sub-query another round of sampling.
-    pub fn register(&self, placeholder_reports: Vec<NodeReport>) -> (ProgressSlot, Arc<Semaphore>) {
+    pub fn register_sub_query(
+        &self,
+        placeholder_reports: Vec<NodeReport>,
+    ) -> (SubQueryProgressIndex, Arc<Semaphore>) {
         let round_permits = Arc::new(Semaphore::new(0));
         let mut sub_queries = self.sub_queries.lock();
-        let slot = ProgressSlot(sub_queries.len());
+        let slot = SubQueryProgressIndex(sub_queries.len());
         sub_queries.push(SubQueryProgress {
-            estimate: None,
+            latest_estimate: None,
             placeholder_reports,
             state: SamplingState::Sampling,
             sampling_round_permits: round_permits.clone(),
@@ -59,41 +62,46 @@ impl ProgressTracker {
         (slot, round_permits)
     }
 
-    pub fn record_estimate(&self, slot: ProgressSlot, estimate: Partial) {
+    pub fn record_estimate(&self, slot: SubQueryProgressIndex, estimate: PartialResult) {
         let progress = &mut self.sub_queries.lock()[slot.0];
-        progress.estimate = Some(estimate);
-        progress.state = SamplingState::AwaitingDecision;
+        progress.latest_estimate = Some(estimate);
+        progress.state = SamplingState::AwaitingNextRoundDecision;
         self.changed.notify_one();
     }
 
-    pub fn mark_ended(&self, slot: ProgressSlot) {
+    pub fn mark_ended(&self, slot: SubQueryProgressIndex) {
         let progress = &mut self.sub_queries.lock()[slot.0];
-        progress.estimate = None;
+        progress.latest_estimate = None;
         progress.state = SamplingState::Ended;
         self.changed.notify_one();
     }
 
     pub fn has_estimates(&self) -> bool {
-        self.sub_queries.lock().iter().any(|progress| progress.estimate.is_some())
+        self.sub_queries.lock().iter().any(|progress| progress.latest_estimate.is_some())
     }
 
     /// Merges the running estimates with `finished`, the result of the sub-queries that have ended.
     /// The merged estimate names the nodes that have not reported yet.
-    pub fn merged_estimate(&self, finished: &Partial, plan: &Plan) -> Result<Partial, QueryError> {
+    pub fn merged_estimate(
+        &self,
+        finished: &PartialResult,
+        plan: &Plan,
+    ) -> Result<PartialResult, QueryError> {
         let sub_queries = self.sub_queries.lock();
         let mut merged = finished.clone();
         for progress in sub_queries.iter().filter(|progress| progress.state != SamplingState::Ended)
         {
-            let estimate = progress.estimate.clone().unwrap_or_else(|| {
-                let mut nothing_read = Partial::new(plan);
+            let estimate = progress.latest_estimate.clone().unwrap_or_else(|| {
+                let mut nothing_read = PartialResult::new(plan);
                 nothing_read.mark_stopped_early();
                 nothing_read
             });
-            let reported: HashSet<_> = estimate.nodes.iter().map(|report| report.key).collect();
+            let reported: HashSet<_> =
+                estimate.node_reports.iter().map(|report| report.public_key).collect();
             merged.merge(estimate, plan)?;
             for placeholder in &progress.placeholder_reports {
-                if !reported.contains(&placeholder.key) {
-                    merged.add_report(placeholder.clone());
+                if !reported.contains(&placeholder.public_key) {
+                    merged.add_node_report(placeholder.clone());
                 }
             }
         }
@@ -110,7 +118,7 @@ impl ProgressTracker {
     pub fn is_waiting_for_stragglers(&self) -> bool {
         let sub_queries = self.sub_queries.lock();
         let is_any = |state| sub_queries.iter().any(|progress| progress.state == state);
-        is_any(SamplingState::Sampling) && is_any(SamplingState::AwaitingDecision)
+        is_any(SamplingState::Sampling) && is_any(SamplingState::AwaitingNextRoundDecision)
     }
 
     /// Completes the current round of sampling without the sub-queries that have not finished it.
@@ -124,14 +132,15 @@ impl ProgressTracker {
 
     /// Grants another round to the waiting sub-queries that contribute most to the error of
     /// `merged`.
-    pub fn start_next_round(&self, merged: &Partial, plan: &Plan) {
+    pub fn start_next_round(&self, merged: &PartialResult, plan: &Plan) {
         let mut sub_queries = self.sub_queries.lock();
-        let estimates: Vec<&Partial> =
-            sub_queries.iter().flat_map(|progress| &progress.estimate).collect();
+        let estimates: Vec<&PartialResult> =
+            sub_queries.iter().flat_map(|progress| &progress.latest_estimate).collect();
         let chosen = partials_to_keep_sampling(merged, &estimates, plan);
-        let with_estimates = sub_queries.iter_mut().filter(|progress| progress.estimate.is_some());
+        let with_estimates =
+            sub_queries.iter_mut().filter(|progress| progress.latest_estimate.is_some());
         for (progress, is_chosen) in with_estimates.zip(chosen) {
-            if is_chosen && progress.state == SamplingState::AwaitingDecision {
+            if is_chosen && progress.state == SamplingState::AwaitingNextRoundDecision {
                 progress.state = SamplingState::Sampling;
                 progress.sampling_round_permits.add_permits(1);
             }

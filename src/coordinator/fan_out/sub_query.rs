@@ -12,14 +12,14 @@ use tokio::sync::{Semaphore, mpsc};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::context::{FanOutContext, ROW_LIMIT_REASON, SharesByNode};
-use super::progress::ProgressSlot;
+use super::progress::SubQueryProgressIndex;
 use crate::cluster::hierarchy::SubQuery;
 use crate::cluster::membership::NodeId;
 use crate::coordinator::error::CoordinatorError;
 use crate::coordinator::reply_sink::ReplySink;
 use crate::engine::executor::QueryShare;
-use crate::query::{AnswerStatus, NodeReport, PackedRows, Partial, Plan};
-use crate::rpc::client::{start_call, unexpected_reply};
+use crate::query::{AnswerStatus, NodeReport, PackedRows, PartialResult, Plan};
+use crate::rpc::client::{start_call, unexpected_reply_error};
 use crate::rpc::{MessageSender, RpcChannel, RpcError, RpcReply, RpcRequest, SILENCE_TIMEOUT};
 
 /// The reason that a running estimate gives for a node that has sent nothing yet. Its status is
@@ -30,7 +30,7 @@ const NOT_REPORTED_REASON: &str = "it has not reported yet";
 const FINAL_REPORT_TIMEOUT: Duration = Duration::from_millis(250);
 /// The most row hashes that are kept for one subtree. If the subtree fails after sending more rows,
 /// a retry could not be deduplicated, so its nodes are reported as missing instead.
-const MAX_ROW_HASHES: usize = 4 << 20;
+const MAX_DEDUP_ROW_HASHES: usize = 4 << 20;
 
 /// The reason why a sub-query returned no partial answer.
 pub enum SubQueryError {
@@ -52,14 +52,14 @@ impl From<RpcError> for SubQueryError {
 
 /// The rows that a subtree sent before it failed, as a count for each row hash. Its nodes send
 /// those rows again when they are retried, and the copies must be dropped.
-pub type DuplicateRows = Arc<Mutex<HashMap<u64, u32>>>;
+pub type ForwardedRowCountsByHash = Arc<Mutex<HashMap<u64, u32>>>;
 
 /// The outcome of a sub-query, with what is needed to retry its nodes.
 pub struct FinishedSubQuery {
     pub sub_query: SubQuery,
-    pub outcome: Result<Partial, SubQueryError>,
+    pub outcome: Result<PartialResult, SubQueryError>,
     /// The rows that a retry must drop, or `None` if too many were sent for a retry to be possible.
-    pub duplicates: Option<DuplicateRows>,
+    pub rows_to_drop_on_retry: Option<ForwardedRowCountsByHash>,
     pub has_sent_rows: bool,
 }
 
@@ -74,7 +74,7 @@ struct ForwardedRows {
 
 impl ForwardedRows {
     /// Returns the rows that a retry would repeat, or `None` if they were not all hashed.
-    fn into_duplicates(self) -> Option<DuplicateRows> {
+    fn into_counts_by_hash(self) -> Option<ForwardedRowCountsByHash> {
         if self.count != self.hashes.len() {
             return None;
         }
@@ -90,11 +90,11 @@ impl ForwardedRows {
 pub struct SubQueryCall<'a> {
     context: &'a FanOutContext<'a>,
     sub_query: SubQuery,
-    progress_slot: ProgressSlot,
+    progress_slot: SubQueryProgressIndex,
     sampling_round_permits: Arc<Semaphore>,
     /// If this call is a retry, these are the rows that the failed call had already forwarded.
-    duplicates: DuplicateRows,
-    forwarded: Mutex<ForwardedRows>,
+    rows_forwarded_before_retry: ForwardedRowCountsByHash,
+    forwarded_rows: Mutex<ForwardedRows>,
 }
 
 impl<'a> SubQueryCall<'a> {
@@ -102,24 +102,24 @@ impl<'a> SubQueryCall<'a> {
     pub fn new(
         context: &'a FanOutContext<'a>,
         sub_query: SubQuery,
-        duplicates: DuplicateRows,
+        duplicates: ForwardedRowCountsByHash,
     ) -> Self {
         let mut placeholders = Vec::new();
         // Only a caller that displays progress is told which nodes have yet to report.
-        if context.plan.budget.wants_progress {
+        if context.plan.budget.wants_running_estimates {
             placeholders.extend(sub_query.nodes.iter().map(|&node| {
-                context.missing_report(node, AnswerStatus::TimedOut, NOT_REPORTED_REASON)
+                context.missing_node_report(node, AnswerStatus::TimedOut, NOT_REPORTED_REASON)
             }));
         }
-        let (progress_slot, round_permits) = context.progress.register(placeholders);
+        let (progress_slot, round_permits) = context.progress.register_sub_query(placeholders);
         let forwarded = Mutex::default();
         Self {
             context,
             sub_query,
             progress_slot,
             sampling_round_permits: round_permits,
-            duplicates,
-            forwarded,
+            rows_forwarded_before_retry: duplicates,
+            forwarded_rows: forwarded,
         }
     }
 
@@ -130,23 +130,28 @@ impl<'a> SubQueryCall<'a> {
             error = self.wait_until_abandoned() => Err(error),
         };
         self.context.progress.mark_ended(self.progress_slot);
-        let forwarded = self.forwarded.into_inner();
+        let forwarded = self.forwarded_rows.into_inner();
         let has_sent_rows = forwarded.count > 0;
         let duplicates = match outcome {
-            Ok(_) => Some(DuplicateRows::default()),
-            Err(_) => forwarded.into_duplicates(),
+            Ok(_) => Some(ForwardedRowCountsByHash::default()),
+            Err(_) => forwarded.into_counts_by_hash(),
         };
-        FinishedSubQuery { sub_query: self.sub_query, outcome, duplicates, has_sent_rows }
+        FinishedSubQuery {
+            sub_query: self.sub_query,
+            outcome,
+            rows_to_drop_on_retry: duplicates,
+            has_sent_rows,
+        }
     }
 
-    async fn fetch_partial(&self, shares: SharesByNode) -> Result<Partial, SubQueryError> {
+    async fn fetch_partial(&self, shares: SharesByNode) -> Result<PartialResult, SubQueryError> {
         let mut partial = if self.sub_query.to == self.context.peers.local_id {
             self.run_locally(shares).await?
         } else {
             self.run_on_peer(shares).await?
         };
-        validate_reports(&mut partial, &self.sub_query)?;
-        if self.sub_query.is_direct() {
+        validate_node_reports(&mut partial, &self.sub_query)?;
+        if self.sub_query.is_for_recipient_only() {
             self.flag_if_stopped_too_early(&mut partial);
         }
         Ok(partial)
@@ -160,10 +165,10 @@ impl<'a> SubQueryCall<'a> {
             if !context.has_reached_row_limit() {
                 std::future::pending::<()>().await;
             }
-            tokio::time::sleep(FINAL_REPORT_TIMEOUT / (context.hops + 1)).await;
+            tokio::time::sleep(FINAL_REPORT_TIMEOUT / (context.hops_from_coordinator + 1)).await;
         };
         if let Some(deadlines) = context.deadlines {
-            if tokio::time::timeout_at(deadlines.stop_waiting, no_longer_needed).await.is_err() {
+            if tokio::time::timeout_at(deadlines.stop_waiting_at, no_longer_needed).await.is_err() {
                 let reason = "it did not answer in time".into();
                 return SubQueryError::NodeMissing { status: AnswerStatus::TimedOut, reason };
             }
@@ -174,7 +179,7 @@ impl<'a> SubQueryCall<'a> {
         SubQueryError::NodeMissing { status: AnswerStatus::Skipped, reason }
     }
 
-    async fn run_locally(&self, mut shares: SharesByNode) -> Result<Partial, SubQueryError> {
+    async fn run_locally(&self, mut shares: SharesByNode) -> Result<PartialResult, SubQueryError> {
         let context = self.context;
         let (updates, mut received_updates) = mpsc::channel(1);
         let sink = ReplySink {
@@ -184,7 +189,7 @@ impl<'a> SubQueryCall<'a> {
         };
         let handle_updates = async {
             while let Some(update) = received_updates.recv().await {
-                self.handle_update(update).await;
+                self.handle_rows_or_estimate(update).await;
             }
         };
         let share = shares.remove(&context.peers.local_id).unwrap_or(QueryShare::ALL);
@@ -193,7 +198,7 @@ impl<'a> SubQueryCall<'a> {
         outcome.map_err(SubQueryError::Fatal)
     }
 
-    async fn run_on_peer(&self, shares: SharesByNode) -> Result<Partial, SubQueryError> {
+    async fn run_on_peer(&self, shares: SharesByNode) -> Result<PartialResult, SubQueryError> {
         let Self { context, sub_query, .. } = self;
         let plan = Some(&*context.plan);
         let request = || RpcRequest::SubQuery {
@@ -213,18 +218,18 @@ impl<'a> SubQueryCall<'a> {
             loop {
                 match reply {
                     RpcReply::Heartbeat => {}
-                    update @ (RpcReply::Rows(_) | RpcReply::Estimate(_)) => {
-                        self.handle_update(update).await;
+                    update @ (RpcReply::Rows(_) | RpcReply::InterimEstimate(_)) => {
+                        self.handle_rows_or_estimate(update).await;
                     }
-                    RpcReply::Partial(partial) => return Ok(*partial),
+                    RpcReply::FinalPartialAnswer(partial) => return Ok(*partial),
                     RpcReply::Failed(reason) => {
                         return Err(SubQueryError::Fatal(CoordinatorError::ReportedByPeer(reason)));
                     }
-                    RpcReply::Declined(reason) => {
+                    RpcReply::DeclinedByThisNode(reason) => {
                         let status = AnswerStatus::Unreachable;
                         return Err(SubQueryError::NodeMissing { status, reason });
                     }
-                    _ => return Err(unexpected_reply().into()),
+                    _ => return Err(unexpected_reply_error().into()),
                 }
                 reply = receiver.receive_reply(plan).await?;
             }
@@ -244,15 +249,15 @@ impl<'a> SubQueryCall<'a> {
             stop.run_until_cancelled(self.sampling_round_permits.acquire()).await
         {
             permit.forget();
-            let _ = sender.send_request(RpcRequest::Proceed).await;
+            let _ = sender.send_request(RpcRequest::ContinueSampling).await;
         }
-        let _ = sender.send_request(RpcRequest::Stop).await;
+        let _ = sender.send_request(RpcRequest::StopAndAnswerNow).await;
     }
 
-    async fn handle_update(&self, update: RpcReply) {
+    async fn handle_rows_or_estimate(&self, update: RpcReply) {
         match update {
             RpcReply::Rows(rows) => self.forward_rows(rows).await,
-            RpcReply::Estimate(estimate) => {
+            RpcReply::InterimEstimate(estimate) => {
                 let estimate = self.normalize_estimate_reports(*estimate);
                 self.context.progress.record_estimate(self.progress_slot, estimate);
             }
@@ -263,20 +268,20 @@ impl<'a> SubQueryCall<'a> {
     /// Sends rows to the caller, up to the plan's row limit, and stops the query at that limit.
     async fn forward_rows(&self, mut rows: PackedRows) {
         let context = self.context;
-        let column_count = context.plan.outputs.len();
-        self.drop_duplicates(&mut rows, column_count);
+        let column_count = context.plan.output_columns.len();
+        self.drop_already_forwarded_rows(&mut rows, column_count);
         // All sub-queries are polled by one task, so none runs between this load and the store.
-        let remaining_rows = context.remaining_rows.load(Relaxed);
+        let remaining_rows = context.rows_until_limit.load(Relaxed);
         rows.truncate(remaining_rows as usize, column_count);
-        context.remaining_rows.store(remaining_rows - rows.len() as u64, Relaxed);
+        context.rows_until_limit.store(remaining_rows - rows.len() as u64, Relaxed);
         let reaches_limit = rows.len() as u64 == remaining_rows;
         if !rows.is_empty() {
-            self.remember_forwarded(&rows, column_count);
+            self.record_forwarded_rows(&rows, column_count);
             // Sending fails only if the caller has disconnected, and this future is then dropped.
             // The channel serves senders in order, so once the last rows are sent, no other
             // sub-query still has rows to send, and the query can be stopped.
             let _ = context.sink.updates.send(RpcReply::Rows(rows)).await;
-        } else if context.plan.rows_wanted() != Some(0) {
+        } else if context.plan.limit_plus_offset() != Some(0) {
             return;
         }
         if reaches_limit {
@@ -284,8 +289,8 @@ impl<'a> SubQueryCall<'a> {
         }
     }
 
-    fn drop_duplicates(&self, rows: &mut PackedRows, column_count: usize) {
-        let mut duplicates = self.duplicates.lock();
+    fn drop_already_forwarded_rows(&self, rows: &mut PackedRows, column_count: usize) {
+        let mut duplicates = self.rows_forwarded_before_retry.lock();
         if duplicates.is_empty() {
             return;
         }
@@ -298,26 +303,26 @@ impl<'a> SubQueryCall<'a> {
         });
     }
 
-    fn remember_forwarded(&self, rows: &PackedRows, column_count: usize) {
-        let mut forwarded = self.forwarded.lock();
+    fn record_forwarded_rows(&self, rows: &PackedRows, column_count: usize) {
+        let mut forwarded = self.forwarded_rows.lock();
         forwarded.count += rows.len();
-        if !self.sub_query.is_direct() && forwarded.count <= MAX_ROW_HASHES {
+        if !self.sub_query.is_for_recipient_only() && forwarded.count <= MAX_DEDUP_ROW_HASHES {
             forwarded.hashes.extend(rows.iter_packed(column_count).map(xxh3_64));
         }
     }
 
     /// Marks the report of a node that stopped too early for its figures to represent all its
     /// files. The calling node does this, so that it also applies to nodes of an earlier version.
-    fn flag_if_stopped_too_early(&self, partial: &mut Partial) {
+    fn flag_if_stopped_too_early(&self, partial: &mut PartialResult) {
         if self.context.has_reached_row_limit() {
             return;
         }
         let has_read_nothing = partial.has_read_nothing();
         let has_no_estimate = partial.is_only_a_lower_bound();
-        let Some(report) = partial.nodes.first_mut() else { return };
+        let Some(report) = partial.node_reports.first_mut() else { return };
         if has_read_nothing && self.context.is_past_time_limit() {
             report.status = AnswerStatus::TimedOut;
-            report.reason = Some(NodeReport::READ_NOTHING.into());
+            report.no_answer_reason = Some(NodeReport::TIMED_OUT_BEFORE_READING_REASON.into());
         } else if has_read_nothing || has_no_estimate {
             report.add_warning(format!(
                 "{} stopped before it had an estimate, so only what it had read is counted.",
@@ -328,21 +333,21 @@ impl<'a> SubQueryCall<'a> {
 
     /// Keeps only the reports in a running estimate that are about the sub-query's nodes, and gives
     /// them the names that this node uses for those nodes.
-    fn normalize_estimate_reports(&self, mut estimate: Partial) -> Partial {
+    fn normalize_estimate_reports(&self, mut estimate: PartialResult) -> PartialResult {
         let has_read_nothing = estimate.has_read_nothing();
-        let mut reports = std::mem::take(&mut estimate.nodes);
-        if self.sub_query.is_direct() {
+        let mut reports = std::mem::take(&mut estimate.node_reports);
+        if self.sub_query.is_for_recipient_only() {
             if has_read_nothing {
                 return estimate;
             }
             // A node of an earlier version sends its estimates without a report.
-            let report = reports.pop().unwrap_or_else(|| NodeReport::answered(""));
-            reports = vec![NodeReport { key: self.sub_query.to.0, ..report }];
+            let report = reports.pop().unwrap_or_else(|| NodeReport::for_answering_node(""));
+            reports = vec![NodeReport { public_key: self.sub_query.to.0, ..report }];
         }
         let expected: HashSet<_> = self.sub_query.nodes.iter().map(|node| node.0).collect();
-        for report in reports.into_iter().filter(|report| expected.contains(&report.key)) {
-            let name = self.context.node_name(NodeId(report.key));
-            estimate.add_report(NodeReport { name, ..report });
+        for report in reports.into_iter().filter(|report| expected.contains(&report.public_key)) {
+            let name = self.context.node_name(NodeId(report.public_key));
+            estimate.add_node_report(NodeReport { node_name: name, ..report });
         }
         estimate
     }
@@ -352,7 +357,7 @@ impl<'a> SubQueryCall<'a> {
 /// forwards the plan is given up on early enough for its subtree to be called directly.
 pub fn sub_query_reply_timeout(plan: &Plan, sub_query: &SubQuery) -> Duration {
     match plan.budget.timeout {
-        Some(limit) if !sub_query.is_direct() => {
+        Some(limit) if !sub_query.is_for_recipient_only() => {
             (limit / 4).clamp(Duration::from_millis(20), SILENCE_TIMEOUT)
         }
         _ => SILENCE_TIMEOUT,
@@ -362,15 +367,19 @@ pub fn sub_query_reply_timeout(plan: &Plan, sub_query: &SubQuery) -> Duration {
 /// Checks that a partial answer reports only on the sub-query's nodes, and on each at most once,
 /// since otherwise some files would be counted twice. A single node's report is labelled with its
 /// id.
-fn validate_reports(partial: &mut Partial, sub_query: &SubQuery) -> Result<(), RpcError> {
-    if sub_query.is_direct() {
-        for report in &mut partial.nodes {
-            report.key = sub_query.to.0;
+fn validate_node_reports(
+    partial: &mut PartialResult,
+    sub_query: &SubQuery,
+) -> Result<(), RpcError> {
+    if sub_query.is_for_recipient_only() {
+        for report in &mut partial.node_reports {
+            report.public_key = sub_query.to.0;
         }
     }
     let mut unreported: HashSet<_> = sub_query.nodes.iter().map(|node| node.0).collect();
-    let are_all_expected = partial.nodes.iter().all(|report| unreported.remove(&report.key));
-    let lacks_own_report = sub_query.is_direct() && !unreported.is_empty();
+    let are_all_expected =
+        partial.node_reports.iter().all(|report| unreported.remove(&report.public_key));
+    let lacks_own_report = sub_query.is_for_recipient_only() && !unreported.is_empty();
     if !are_all_expected || lacks_own_report {
         return Err(RpcError::Malformed("an answer for other nodes".into()));
     }

@@ -20,7 +20,7 @@ use super::values::{
     parse_memory_limit, parse_node_name, parse_out_degree, parse_rate, parse_replicas,
     parse_summary_lease,
 };
-use crate::base::units::parse_duration;
+use crate::base::units::parse_positive_duration;
 use crate::cluster::hierarchy::AttachmentPolicy;
 use crate::cluster::membership::Weight;
 use crate::engine::catalog::WatchMode;
@@ -100,7 +100,7 @@ pub struct DaemonFlags {
     pub(super) watcher: WatchMode,
 
     /// The time between full scans of each root [default: chosen from how long a scan takes]
-    #[arg(long, env = "GLANCE_RESCAN", value_name = "DURATION", value_parser = parse_duration)]
+    #[arg(long, env = "GLANCE_RESCAN", value_name = "DURATION", value_parser = parse_positive_duration)]
     pub(super) rescan: Option<Duration>,
 
     /// A group whose members, like root and the node's own user, see everything and may change the

@@ -62,7 +62,7 @@ pub struct ConfigKey {
     /// Whether the setting is repeatable.
     pub is_list: bool,
     /// The words that the setting accepts, if its value is an enum.
-    choices: Vec<String>,
+    allowed_values: Vec<String>,
 }
 
 impl ConfigKey {
@@ -79,7 +79,7 @@ impl ConfigKey {
             name: flag.get_long()?.into(),
             kind: SettingKind::of_flag(flag),
             is_list: matches!(flag.get_action(), ArgAction::Append),
-            choices: choices.iter().map(|choice| choice.get_name().into()).collect(),
+            allowed_values: choices.iter().map(|choice| choice.get_name().into()).collect(),
         })
     }
 
@@ -89,14 +89,18 @@ impl ConfigKey {
     }
 
     /// Parses `values` and stores them in `flags`. For a list, they replace all earlier items.
-    pub fn set(&self, flags: &mut DaemonFlags, values: &[OsString]) -> Result<(), RejectedValue> {
+    pub fn parse_into_flags(
+        &self,
+        flags: &mut DaemonFlags,
+        values: &[OsString],
+    ) -> Result<(), RejectedValue> {
         let words = values.iter().map(|value| {
             let mut word = OsString::from(format!("--{}=", self.name));
             word.push(value);
             word
         });
-        let matches = isolated_command().try_get_matches_from(words);
-        let applied = matches.and_then(|matches| override_with(flags, matches));
+        let matches = flag_parser_ignoring_env().try_get_matches_from(words);
+        let applied = matches.and_then(|matches| override_with_explicit_args(flags, matches));
         applied.map_err(|error| self.explain_rejection(&error))
     }
 
@@ -106,7 +110,7 @@ impl ConfigKey {
         if let Some(reason) = error.source() {
             return RejectedValue(reason.to_string());
         }
-        RejectedValue(match &self.choices[..] {
+        RejectedValue(match &self.allowed_values[..] {
             [] => error.kind().to_string(),
             [only] => format!("write {only:?}"),
             [others @ .., last] => {
@@ -123,20 +127,23 @@ impl ConfigKey {
 pub struct RejectedValue(String);
 
 /// Returns a parser for the flags that ignores the environment, and the case of an enum's words.
-fn isolated_command() -> Command {
+fn flag_parser_ignoring_env() -> Command {
     let command = DaemonFlags::command().no_binary_name(true);
     command.mut_args(|flag| flag.env(None).ignore_case(true))
 }
 
 /// Returns the settings with their declared defaults, whatever the environment holds.
 pub fn default_flags() -> DaemonFlags {
-    let matches = isolated_command().try_get_matches_from::<_, OsString>([]);
+    let matches = flag_parser_ignoring_env().try_get_matches_from::<_, OsString>([]);
     let flags = matches.and_then(|matches| DaemonFlags::from_arg_matches(&matches));
     flags.expect("no setting is required, and every default is valid")
 }
 
 /// Overwrites the settings that were given explicitly in `matches`, and leaves the others alone.
-pub fn override_with(flags: &mut DaemonFlags, mut matches: ArgMatches) -> Result<(), clap::Error> {
+pub fn override_with_explicit_args(
+    flags: &mut DaemonFlags,
+    mut matches: ArgMatches,
+) -> Result<(), clap::Error> {
     let ids = matches.ids().cloned().collect_vec();
     for id in ids {
         if matches.value_source(id.as_str()) == Some(ValueSource::DefaultValue) {
@@ -177,7 +184,7 @@ mod tests {
         let mut flags = default_flags();
         for (name, value) in [("out-degree", "7"), ("max-roots", "3")] {
             let key = ConfigKey::all().into_iter().find(|key| key.name == name).unwrap();
-            key.set(&mut flags, &[value.into()]).unwrap();
+            key.parse_into_flags(&mut flags, &[value.into()]).unwrap();
         }
         assert_eq!((flags.out_degree, flags.max_roots), (7, 3));
     }

@@ -8,7 +8,7 @@ use super::values::parse_node_name;
 use crate::cluster::hierarchy::HierarchySettings;
 use crate::cluster::membership::Weight;
 use crate::engine::catalog::WatchMode;
-use crate::engine::executor::Operators;
+use crate::engine::executor::OperatorPolicy;
 use crate::engine::similarity::nest::HashingMethod;
 use crate::engine::walk::Volume;
 use crate::query::Pattern;
@@ -23,11 +23,11 @@ pub struct RootConfig {
     pub path: PathBuf,
     /// The network export that this root is. A file server sets it, so that the root is recognised
     /// as the same files that its clients have mounted.
-    pub shared_as: Option<Volume>,
+    pub shared_as_export: Option<Volume>,
     /// Whether the root is read from the file system for each query, with no catalog.
     pub no_catalog: Option<bool>,
     /// Whether the elements of the root's XML documents can be searched.
-    pub xml: Option<bool>,
+    pub reads_xml: Option<bool>,
     /// Whether the root includes the local disks that are mounted below it.
     pub cross_mounts: Option<bool>,
 }
@@ -35,7 +35,7 @@ pub struct RootConfig {
 impl RootConfig {
     /// Returns a root at `path` that has no settings of its own.
     pub fn at(path: PathBuf) -> Self {
-        Self { path, shared_as: None, no_catalog: None, xml: None, cross_mounts: None }
+        Self { path, shared_as_export: None, no_catalog: None, reads_xml: None, cross_mounts: None }
     }
 
     pub fn path_bytes(&self) -> Vec<u8> {
@@ -50,25 +50,25 @@ impl RootConfig {
 pub struct NodeConfig {
     pub state_dir: PathBuf,
     pub name: Option<String>,
-    pub listen: NodeAddress,
-    pub advertise: Option<NodeAddress>,
-    pub http: Option<NodeAddress>,
-    pub s3: Option<NodeAddress>,
+    pub listen_address: NodeAddress,
+    pub advertise_address: Option<NodeAddress>,
+    pub http_address: Option<NodeAddress>,
+    pub s3_address: Option<NodeAddress>,
     /// The roots have absolute paths, and no path appears twice.
     pub roots: Vec<RootConfig>,
     /// Whether each local disk below the roots is a root too, for as long as it is mounted.
-    pub has_all_local_disks: bool,
+    pub treats_local_disks_as_roots: bool,
     pub excludes: Vec<Pattern>,
     pub invite_token: Option<String>,
     pub weight: Option<Weight>,
     pub watch_mode: WatchMode,
     pub rescan_interval: Option<Duration>,
-    pub operators: Operators,
+    pub operators: OperatorPolicy,
     pub hierarchy: HierarchySettings,
     /// The disks for stored objects, with absolute paths.
     pub disks: Vec<DiskSpec>,
-    pub replicas: Option<u8>,
-    pub hashing: HashingMethod,
+    pub initial_replica_count: Option<u8>,
+    pub similarity_hashing_method: HashingMethod,
     pub store: StoreSettings,
 }
 

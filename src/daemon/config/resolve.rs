@@ -12,7 +12,7 @@ use super::keys::default_flags;
 use super::node_config::{NodeConfig, RootConfig};
 use crate::cluster::hierarchy::HierarchySettings;
 use crate::daemon::state_dir::{SYSTEM_STATE_DIR, user_state_dir};
-use crate::engine::executor::Operators;
+use crate::engine::executor::OperatorPolicy;
 use crate::engine::walk::{AbsolutePathError, to_absolute_path};
 use crate::rpc::NodeAddress;
 use crate::store::StoreSettings;
@@ -35,9 +35,9 @@ pub enum ResolveConfigError {
 
 impl NodeConfig {
     /// Returns the default settings for a node that has no roots, and that only this machine can reach.
-    pub fn on_loopback(state_dir: PathBuf) -> Self {
-        let defaults = Self::copy_from_flags(default_flags(), state_dir);
-        Self { listen: NodeAddress::any_loopback_port(), ..defaults }
+    pub fn defaults_on_loopback(state_dir: PathBuf) -> Self {
+        let defaults = Self::from_flags_without_roots(default_flags(), state_dir);
+        Self { listen_address: NodeAddress::any_loopback_port(), ..defaults }
     }
 
     pub(super) fn from_flags(mut flags: DaemonFlags) -> Result<Self, ResolveConfigError> {
@@ -60,44 +60,44 @@ impl NodeConfig {
         }
         Ok(Self {
             roots,
-            has_all_local_disks,
+            treats_local_disks_as_roots: has_all_local_disks,
             excludes: exclusions.patterns,
-            ..Self::copy_from_flags(flags, state_dir)
+            ..Self::from_flags_without_roots(flags, state_dir)
         })
     }
 
     /// Copies the settings that can be used as they are. The result has no roots or exclusions.
-    fn copy_from_flags(flags: DaemonFlags, state_dir: PathBuf) -> Self {
+    fn from_flags_without_roots(flags: DaemonFlags, state_dir: PathBuf) -> Self {
         Self {
             state_dir,
             name: flags.name,
-            listen: flags.listen,
-            advertise: flags.advertise,
-            http: flags.http,
-            s3: flags.s3,
+            listen_address: flags.listen,
+            advertise_address: flags.advertise,
+            http_address: flags.http,
+            s3_address: flags.s3,
             roots: Vec::new(),
-            has_all_local_disks: false,
+            treats_local_disks_as_roots: false,
             excludes: Vec::new(),
             invite_token: flags.join.filter(|token| !token.trim().is_empty()),
             weight: flags.weight,
             watch_mode: flags.watcher,
             rescan_interval: flags.rescan,
-            operators: Operators(flags.operators.map(|group| group.0)),
+            operators: OperatorPolicy(flags.operators.map(|group| group.0)),
             disks: flags.disk,
-            replicas: flags.replicas,
-            hashing: flags.hashing,
+            initial_replica_count: flags.replicas,
+            similarity_hashing_method: flags.hashing,
             store: StoreSettings {
-                clustering: flags.clustering,
-                bandwidth_share: flags.bandwidth_share,
+                disk_clustering: flags.clustering,
+                bandwidth_share_of_disk_weight: flags.bandwidth_share,
                 background_bytes_per_second: flags.move_rate,
             },
             hierarchy: HierarchySettings {
                 out_degree: flags.out_degree,
                 max_roots: flags.max_roots,
-                attachment: flags.attach,
-                horizon: flags.horizon,
+                attachment_policy: flags.attach,
+                summary_horizon_hops: flags.horizon,
                 lease: flags.lease,
-                max_memory_bytes: flags.summary_memory,
+                max_neighbour_summary_bytes: flags.summary_memory,
             },
         }
     }
@@ -130,7 +130,7 @@ fn resolve_roots(
             roots.push(RootConfig {
                 path,
                 no_catalog: root.no_catalog.or(flags.no_catalog),
-                xml: root.xml.or(flags.xml),
+                reads_xml: root.reads_xml.or(flags.xml),
                 cross_mounts: root.cross_mounts.or(flags.cross_mounts),
                 ..root
             });
@@ -159,13 +159,16 @@ mod tests {
 
         assert_eq!(configs.len(), 3);
         assert!(
-            configs.iter().flat_map(|config| &config.roots).any(|root| root.shared_as.is_some())
+            configs
+                .iter()
+                .flat_map(|config| &config.roots)
+                .any(|root| root.shared_as_export.is_some())
         );
     }
 
     #[test]
     fn the_simulators_use_the_same_defaults_as_the_flags() {
-        let config = NodeConfig::on_loopback("/state".into());
+        let config = NodeConfig::defaults_on_loopback("/state".into());
 
         assert_eq!(
             format!("{:?}", config.hierarchy),
@@ -173,6 +176,6 @@ mod tests {
         );
         assert_eq!(format!("{:?}", config.store), format!("{:?}", StoreSettings::default()));
         assert_eq!(config.watch_mode, Default::default());
-        assert_eq!(config.hashing, Default::default());
+        assert_eq!(config.similarity_hashing_method, Default::default());
     }
 }

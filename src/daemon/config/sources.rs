@@ -34,9 +34,9 @@ pub fn load(command_line: ArgMatches) -> Result<NodeConfig, ConfigError> {
         Some(path) => file::read(path)?,
         None => keys::default_flags(),
     };
-    override_with_list_variables(&mut flags)?;
+    override_with_list_env_vars(&mut flags)?;
     // Clap has already read the variables that hold one value, for the flags that were not given.
-    keys::override_with(&mut flags, command_line)?;
+    keys::override_with_explicit_args(&mut flags, command_line)?;
     Ok(NodeConfig::from_flags(flags)?)
 }
 
@@ -49,7 +49,7 @@ fn find_config_file(command_line: &ArgMatches) -> Option<&Path> {
 }
 
 /// Reads the variables of the repeatable settings, which have colons between their items.
-fn override_with_list_variables(flags: &mut DaemonFlags) -> Result<(), ConfigError> {
+fn override_with_list_env_vars(flags: &mut DaemonFlags) -> Result<(), ConfigError> {
     for key in ConfigKey::all().iter().filter(|key| key.is_list) {
         let variable = key.variable();
         let Some(mut list) = std::env::var_os(&variable) else { continue };
@@ -59,7 +59,8 @@ fn override_with_list_variables(flags: &mut DaemonFlags) -> Result<(), ConfigErr
         }
         let items = std::env::split_paths(&list).map(PathBuf::into_os_string);
         let items: Vec<OsString> = items.filter(|item| !item.is_empty()).collect();
-        key.set(flags, &items).map_err(|reason| ConfigError::Variable { variable, reason })?;
+        key.parse_into_flags(flags, &items)
+            .map_err(|reason| ConfigError::Variable { variable, reason })?;
     }
     Ok(())
 }
@@ -96,6 +97,6 @@ mod tests {
         assert_eq!(config.hierarchy.lease, Duration::from_secs(10));
         assert_eq!(config.roots.len(), 1);
         assert_eq!(config.roots[0].path, Path::new("/c"));
-        assert_eq!(config.roots[0].xml, Some(false));
+        assert_eq!(config.roots[0].reads_xml, Some(false));
     }
 }

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use crate::base::units::{UnitError, parse_duration, parse_size};
+use crate::base::units::{QuantityParseError, parse_positive_duration, parse_size};
 use crate::cluster::hierarchy::HierarchySettings;
 use crate::cluster::membership::{InvalidNodeName, MAX_REPLICAS, validate_node_name};
 use crate::query::accounts::{self, AccountDatabase, AccountLookupError};
 
 /// The smallest memory limit, and the smallest rate per second, that a setting accepts.
-const MIN_BYTE_LIMIT: u64 = 64 << 10;
+const MIN_MEMORY_OR_RATE_BYTES: u64 = 64 << 10;
 
 /// Why the value of a setting was refused. Each message says what to give instead.
 #[derive(Debug, thiserror::Error)]
@@ -28,7 +28,7 @@ pub enum SettingValueError {
     #[error(transparent)]
     Name(#[from] InvalidNodeName),
     #[error(transparent)]
-    Unit(#[from] UnitError),
+    Unit(#[from] QuantityParseError),
 }
 
 /// The number of a Unix group.
@@ -64,7 +64,7 @@ pub fn parse_replicas(text: &str) -> Result<u8, SettingValueError> {
 }
 
 pub fn parse_summary_lease(text: &str) -> Result<Duration, SettingValueError> {
-    let lease = parse_duration(text)?;
+    let lease = parse_positive_duration(text)?;
     if !(2..=3600).contains(&lease.as_secs()) {
         return Err(SettingValueError::LeaseOutOfRange);
     }
@@ -73,7 +73,7 @@ pub fn parse_summary_lease(text: &str) -> Result<Duration, SettingValueError> {
 
 fn parse_byte_limit(text: &str) -> Result<u64, SettingValueError> {
     let bytes = parse_size(text)?;
-    if bytes < MIN_BYTE_LIMIT {
+    if bytes < MIN_MEMORY_OR_RATE_BYTES {
         return Err(SettingValueError::TooFewBytes);
     }
     Ok(bytes)

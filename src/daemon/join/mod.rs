@@ -17,7 +17,7 @@ use retry::{AttemptFailure, JoinBackoff, RetryDecision};
 /// default validity.
 const ASSUMED_INVITE_VALIDITY: Duration = Duration::from_secs(3600);
 /// How often a joining node logs that it is still waiting for the issuer.
-const REMINDER_INTERVAL: Duration = Duration::from_secs(30);
+const STILL_WAITING_LOG_INTERVAL: Duration = Duration::from_secs(30);
 /// This is longer than the usual timeout, because the issuer syncs two files before it replies.
 const JOIN_REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -59,7 +59,8 @@ async fn request_admission_with_retries(
             Ok(reply) => return Ok(reply),
             Err(error) => error,
         };
-        let delay = match backoff.decide_after(AttemptFailure::classify(&error), started.elapsed())
+        let delay = match backoff
+            .decide_retry_after_failure(AttemptFailure::classify(&error), started.elapsed())
         {
             RetryDecision::RetryAfter(delay) => delay,
             RetryDecision::IssuerGone => bail!(
@@ -77,7 +78,7 @@ async fn request_admission_with_retries(
                 "waiting for the node that issued the invite, which has not answered ({error}); \
                  trying again while the invite lasts, at most {seconds} s more"
             );
-            next_reminder = Instant::now() + REMINDER_INTERVAL;
+            next_reminder = Instant::now() + STILL_WAITING_LOG_INTERVAL;
         }
         tokio::time::sleep(delay).await;
     }
@@ -90,7 +91,8 @@ async fn request_admission(
 ) -> Result<MembershipMessage, RpcError> {
     let connection = network.connect(invite.issuer, &invite.addresses).await?;
     let exchange = async {
-        let RpcChannel { mut sender, mut receiver } = connection.open(StreamProtocol::Join).await?;
+        let RpcChannel { mut sender, mut receiver } =
+            connection.open_channel(StreamProtocol::Join).await?;
         let request = MembershipMessage::Join { secret: invite.secret, name: name.into() };
         sender.send_membership_message(request).await?;
         receiver.read_timeout = Some(JOIN_REPLY_TIMEOUT);

@@ -50,7 +50,7 @@ pub struct JoinBackoff {
     invite_validity: Duration,
     next_delay: Duration,
     /// When an attempt last failed in a way that a busy issuer would explain.
-    last_seemed_busy: Duration,
+    elapsed_at_last_no_answer: Duration,
 }
 
 impl JoinBackoff {
@@ -58,15 +58,19 @@ impl JoinBackoff {
         Self {
             invite_validity: invite_expires,
             next_delay: INITIAL_RETRY_DELAY,
-            last_seemed_busy: Duration::ZERO,
+            elapsed_at_last_no_answer: Duration::ZERO,
         }
     }
 
     /// Decides what to do after an attempt that failed `elapsed` after the first one began.
-    pub fn decide_after(&mut self, failure: AttemptFailure, elapsed: Duration) -> RetryDecision {
-        let absent_for = elapsed.saturating_sub(self.last_seemed_busy);
+    pub fn decide_retry_after_failure(
+        &mut self,
+        failure: AttemptFailure,
+        elapsed: Duration,
+    ) -> RetryDecision {
+        let absent_for = elapsed.saturating_sub(self.elapsed_at_last_no_answer);
         match failure {
-            AttemptFailure::NoAnswer => self.last_seemed_busy = elapsed,
+            AttemptFailure::NoAnswer => self.elapsed_at_last_no_answer = elapsed,
             AttemptFailure::NotListening if absent_for >= ISSUER_RESTART_TIMEOUT => {
                 return RetryDecision::IssuerGone;
             }
@@ -98,7 +102,9 @@ mod tests {
     ) -> (u64, RetryDecision) {
         let mut backoff = JoinBackoff::new(Duration::from_secs(invite_seconds));
         for second in 0.. {
-            match backoff.decide_after(failure_at(second), Duration::from_secs(second)) {
+            match backoff
+                .decide_retry_after_failure(failure_at(second), Duration::from_secs(second))
+            {
                 RetryAfter(delay) => assert!((125..=5000).contains(&delay.as_millis())),
                 decision => return (second, decision),
             }

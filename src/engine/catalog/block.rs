@@ -58,7 +58,7 @@ const COLUMN_COUNT: usize = BlockColumn::Markers as usize + 1;
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct ColumnLocation {
     /// The offset in the block's body at which the column ends and the next begins.
-    end: u32,
+    end_offset: u32,
     checksum: u32,
 }
 
@@ -72,14 +72,14 @@ pub struct BlockHeader {
     pub file_count: u32,
     /// The bytes that `du` counts, without and with `--apparent-size`. It is `None` if a file has
     /// several hard links, because such a file must be counted only once.
-    pub disk_usage: Option<[i128; 2]>,
-    pub has_restricted_dirs: bool,
+    pub allocated_and_apparent_bytes: Option<[i128; 2]>,
+    pub has_permission_restricted_dirs: bool,
     /// Whether any row stands for something that could not be read or is not entered.
     pub has_placeholder_rows: bool,
     pub min_inode: u64,
     pub max_inode: u64,
     pub name_filter: NgramFilter,
-    columns: [ColumnLocation; COLUMN_COUNT],
+    column_locations: [ColumnLocation; COLUMN_COUNT],
 }
 
 /// Where the compressed columns of a catalog block are kept.
@@ -98,7 +98,7 @@ pub struct CatalogBlock {
 }
 
 /// Rounds a file's size up to 4 KiB, which is the space that most file systems allocate to it.
-pub fn typical_allocation(size: u64) -> u64 {
+pub fn round_up_to_4_kib(size: u64) -> u64 {
     size.saturating_add(4095) & !4095
 }
 
@@ -108,7 +108,7 @@ pub fn encode_block(rows: &[CatalogRow]) -> (BlockHeader, Vec<u8>) {
     let locations = encode_columns(rows).map(|column| {
         let compressed = lz4_flex::compress_prepend_size(&column);
         body.extend_from_slice(&compressed);
-        ColumnLocation { end: body.len() as u32, checksum: crc32fast::hash(&compressed) }
+        ColumnLocation { end_offset: body.len() as u32, checksum: crc32fast::hash(&compressed) }
     });
     (BlockHeader::new(rows, locations), body)
 }
@@ -117,7 +117,7 @@ fn encode_columns(rows: &[CatalogRow]) -> [Vec<u8>; COLUMN_COUNT] {
     let mut columns: [Vec<u8>; COLUMN_COUNT] = Default::default();
     let [dirs, names, types, sizes, allocations, mtimes, ctimes, owners, links, inodes, markers] =
         &mut columns;
-    encode_dirs(rows, dirs);
+    encode_dirs_column(rows, dirs);
 
     let mut type_dictionary = IndexSet::<_, foldhash::fast::RandomState>::default();
     let mut type_indexes = Vec::new();
@@ -130,14 +130,17 @@ fn encode_columns(rows: &[CatalogRow]) -> [Vec<u8>; COLUMN_COUNT] {
         let (type_index, _) = type_dictionary.insert_full((*kind as u8, extension(name, *kind)));
         write_varint(&mut type_indexes, type_index as u64);
         write_varint(sizes, attributes.size);
-        let is_typical = attributes.allocated == typical_allocation(attributes.size);
-        write_varint(allocations, if is_typical { 0 } else { 1 + attributes.allocated / 512 });
-        write_timestamp(mtimes, &mut previous_mtime, attributes.mtime);
-        write_timestamp(ctimes, &mut previous_ctime, attributes.ctime);
+        let is_typical = attributes.allocated_bytes == round_up_to_4_kib(attributes.size);
+        write_varint(
+            allocations,
+            if is_typical { 0 } else { 1 + attributes.allocated_bytes / 512 },
+        );
+        write_timestamp_delta(mtimes, &mut previous_mtime, attributes.mtime);
+        write_timestamp_delta(ctimes, &mut previous_ctime, attributes.ctime);
         write_varint(owners, attributes.uid.into());
         write_varint(owners, attributes.gid.into());
         write_varint(owners, attributes.mode.into());
-        write_varint(links, attributes.links.into());
+        write_varint(links, attributes.hard_link_count.into());
         write_delta(inodes, &mut previous_inode, attributes.inode);
     }
 
@@ -156,10 +159,12 @@ fn encode_columns(rows: &[CatalogRow]) -> [Vec<u8>; COLUMN_COUNT] {
     columns
 }
 
-fn encode_dirs(rows: &[CatalogRow], output: &mut Vec<u8>) {
+fn encode_dirs_column(rows: &[CatalogRow], output: &mut Vec<u8>) {
     let mut previous_dir = &b""[..];
-    for run in rows.chunk_by(|a, b| Arc::ptr_eq(&a.dir, &b.dir) || a.dir == b.dir) {
-        let dir = &*run[0].dir;
+    for run in rows.chunk_by(|a, b| {
+        Arc::ptr_eq(&a.parent_dir_key, &b.parent_dir_key) || a.parent_dir_key == b.parent_dir_key
+    }) {
+        let dir = &*run[0].parent_dir_key;
         let shared_bytes = dir.iter().zip(previous_dir).take_while(|(a, b)| a == b).count();
         write_varint(output, shared_bytes as u64);
         write_length_prefixed(output, &dir[shared_bytes..]);
@@ -169,7 +174,7 @@ fn encode_dirs(rows: &[CatalogRow], output: &mut Vec<u8>) {
 }
 
 #[inline]
-fn write_timestamp(output: &mut Vec<u8>, previous: &mut [u64; 2], nanoseconds: i128) {
+fn write_timestamp_delta(output: &mut Vec<u8>, previous: &mut [u64; 2], nanoseconds: i128) {
     let [previous_seconds, previous_fraction] = previous;
     let seconds = nanoseconds.div_euclid(NANOS_PER_SECOND);
     write_delta(output, previous_seconds, seconds as u64);
@@ -194,7 +199,7 @@ pub fn decompress(compressed: &[u8], output: &mut Vec<u8>) -> Result<(), Catalog
 impl BlockHeader {
     fn new(rows: &[CatalogRow], columns: [ColumnLocation; COLUMN_COUNT]) -> Self {
         let sum = |bytes: fn(&CatalogRow) -> u64| rows.iter().map(bytes).map(i128::from).sum();
-        let allocated_size = |row: &CatalogRow| row.attributes.allocated;
+        let allocated_size = |row: &CatalogRow| row.attributes.allocated_bytes;
         let apparent_size =
             |row: &CatalogRow| if row.kind == EntryKind::Dir { 0 } else { row.attributes.size };
         let has_hard_links = rows.iter().any(CatalogRow::has_other_hard_links);
@@ -204,13 +209,16 @@ impl BlockHeader {
             last_key: rows.last().map(|row| to_owned_key(row.key())).unwrap_or_default(),
             row_count: rows.len() as u32,
             file_count: rows.iter().filter(|row| row.kind == EntryKind::File).count() as u32,
-            disk_usage: (!has_hard_links).then(|| [sum(allocated_size), sum(apparent_size)]),
-            has_restricted_dirs: rows.iter().any(CatalogRow::is_restricted_dir),
+            allocated_and_apparent_bytes: (!has_hard_links)
+                .then(|| [sum(allocated_size), sum(apparent_size)]),
+            has_permission_restricted_dirs: rows
+                .iter()
+                .any(CatalogRow::is_permission_restricted_dir),
             has_placeholder_rows: rows.iter().any(CatalogRow::is_placeholder),
             min_inode: inodes.clone().min().unwrap_or(u64::MAX),
             max_inode: inodes.max().unwrap_or(0),
             name_filter: NgramFilter::from_names(rows.iter().map(|row| &*row.name)),
-            columns,
+            column_locations: columns,
         }
     }
 
@@ -219,11 +227,11 @@ impl BlockHeader {
         (1..=u16::MAX.into()).contains(&self.row_count)
             && self.file_count <= self.row_count
             && self.first_key <= self.last_key
-            && self.columns.is_sorted_by_key(|column| column.end)
+            && self.column_locations.is_sorted_by_key(|column| column.end_offset)
     }
 
     pub fn body_length(&self) -> usize {
-        self.columns[COLUMN_COUNT - 1].end as usize
+        self.column_locations[COLUMN_COUNT - 1].end_offset as usize
     }
 }
 
@@ -266,10 +274,10 @@ impl CatalogBlock {
         compressed: &mut Vec<u8>,
         output: &mut Vec<u8>,
     ) -> Result<(), CatalogDamaged> {
-        let columns = &self.header.columns;
+        let columns = &self.header.column_locations;
         let index = column as usize;
-        let start = index.checked_sub(1).map_or(0, |previous| columns[previous].end);
-        self.read_body(start as usize..columns[index].end as usize, compressed)?;
+        let start = index.checked_sub(1).map_or(0, |previous| columns[previous].end_offset);
+        self.read_body(start as usize..columns[index].end_offset as usize, compressed)?;
         if !accept_if_valid(crc32fast::hash(compressed) == columns[index].checksum) {
             return Err(CatalogDamaged);
         }

@@ -12,7 +12,7 @@ use tracing::debug;
 
 use super::key::{self, ROOT_ROW_KEY};
 use super::open_dir::OpenCatalogDir;
-use super::root_dir::RootDir;
+use super::root_dir::WatchedRootDir;
 use super::row::CatalogRow;
 use crate::engine::walk::{DirListing, FileTree, ReadDirStatus, has_vanished};
 use crate::query::EntryKind;
@@ -42,18 +42,18 @@ enum CrawlJob {
 
 #[derive(Default)]
 struct CrawlQueue {
-    waiting: BTreeMap<ChunkId, CrawlJob>,
+    waiting_jobs: BTreeMap<ChunkId, CrawlJob>,
     /// The jobs that a thread has started, each with its rows once it has finished.
-    started: BTreeMap<ChunkId, Option<Vec<CatalogRow>>>,
+    rows_by_started_job: BTreeMap<ChunkId, Option<Vec<CatalogRow>>>,
     /// The number of rows that wait for the consumer, plus one for each chunk so that empty
     /// directories count too.
-    buffered_rows: usize,
-    is_dropped: bool,
+    buffered_row_count: usize,
+    is_crawl_dropped: bool,
 }
 
 /// The state that the threads of one crawl share.
 struct CrawlState {
-    root_dir: Arc<RootDir>,
+    root_dir: Arc<WatchedRootDir>,
     queue: Mutex<CrawlQueue>,
     job_available: Condvar,
     job_finished: Condvar,
@@ -84,9 +84,9 @@ pub fn lower_thread_priority() {
 impl Crawl {
     /// Starts a crawl of the subtree with the key `dir`. The caller's thread does its share of the
     /// work, and each directory is watched before it is read.
-    pub fn new(root_dir: &Arc<RootDir>, dir: &[u8], extra_thread_count: usize) -> Self {
+    pub fn new(root_dir: &Arc<WatchedRootDir>, dir: &[u8], extra_thread_count: usize) -> Self {
         let mut queue = CrawlQueue::default();
-        queue.waiting.insert((dir.into(), 0), CrawlJob::ListDir { recorded_ctime: None });
+        queue.waiting_jobs.insert((dir.into(), 0), CrawlJob::ListDir { recorded_ctime: None });
         let state = Arc::new(CrawlState {
             root_dir: root_dir.clone(),
             queue: queue.into(),
@@ -118,25 +118,27 @@ impl Crawl {
         }
         let mut queue = self.state.queue.lock();
         loop {
-            let first_waiting = queue.waiting.keys().next();
-            let first_started = queue.started.keys().next();
+            let first_waiting = queue.waiting_jobs.keys().next();
+            let first_started = queue.rows_by_started_job.keys().next();
             let is_next_chunk_waiting = first_waiting
                 .is_some_and(|waiting| first_started.is_none_or(|started| waiting < started));
             if is_next_chunk_waiting {
-                self.state.run_first_job(&mut queue);
+                self.state.run_first_waiting_job(&mut queue);
                 continue;
             }
-            let next_chunk = queue.started.first_entry()?;
+            let next_chunk = queue.rows_by_started_job.first_entry()?;
             if next_chunk.get().is_some() {
                 let rows = next_chunk.remove()?;
-                queue.buffered_rows -= rows.len() + 1;
-                if queue.buffered_rows < MAX_BUFFERED_ROWS / 2 {
+                queue.buffered_row_count -= rows.len() + 1;
+                if queue.buffered_row_count < MAX_BUFFERED_ROWS / 2 {
                     self.state.job_available.notify_all();
                 }
                 return Some(rows);
             }
             // Another thread is reading the next chunk, so this one reads ahead if it may.
-            if queue.buffered_rows >= MAX_BUFFERED_ROWS || !self.state.run_first_job(&mut queue) {
+            if queue.buffered_row_count >= MAX_BUFFERED_ROWS
+                || !self.state.run_first_waiting_job(&mut queue)
+            {
                 self.state.job_finished.wait(&mut queue);
             }
         }
@@ -158,7 +160,7 @@ impl Iterator for Crawl {
 
 impl Drop for Crawl {
     fn drop(&mut self) {
-        self.state.queue.lock().is_dropped = true;
+        self.state.queue.lock().is_crawl_dropped = true;
         self.state.job_available.notify_all();
     }
 }
@@ -167,25 +169,27 @@ impl CrawlState {
     fn run_jobs_until_dropped(&self) {
         lower_thread_priority();
         let mut queue = self.queue.lock();
-        while !queue.is_dropped {
-            if queue.buffered_rows >= MAX_BUFFERED_ROWS || !self.run_first_job(&mut queue) {
+        while !queue.is_crawl_dropped {
+            if queue.buffered_row_count >= MAX_BUFFERED_ROWS
+                || !self.run_first_waiting_job(&mut queue)
+            {
                 self.job_available.wait(&mut queue);
             }
         }
     }
 
     /// Runs the first waiting job with the queue unlocked. Returns false if no job is waiting.
-    fn run_first_job(&self, queue: &mut MutexGuard<'_, CrawlQueue>) -> bool {
-        let Some((chunk_id, job)) = queue.waiting.pop_first() else { return false };
-        queue.started.insert(chunk_id.clone(), None);
+    fn run_first_waiting_job(&self, queue: &mut MutexGuard<'_, CrawlQueue>) -> bool {
+        let Some((chunk_id, job)) = queue.waiting_jobs.pop_first() else { return false };
+        queue.rows_by_started_job.insert(chunk_id.clone(), None);
         let mut new_jobs = Vec::new();
         let rows = MutexGuard::unlocked(queue, || self.run_job(&chunk_id, job, &mut new_jobs));
-        if !new_jobs.is_empty() && queue.buffered_rows < MAX_BUFFERED_ROWS {
+        if !new_jobs.is_empty() && queue.buffered_row_count < MAX_BUFFERED_ROWS {
             self.job_available.notify_one();
         }
-        queue.waiting.extend(new_jobs);
-        queue.buffered_rows += rows.len() + 1;
-        queue.started.insert(chunk_id, Some(rows));
+        queue.waiting_jobs.extend(new_jobs);
+        queue.buffered_row_count += rows.len() + 1;
+        queue.rows_by_started_job.insert(chunk_id, Some(rows));
         self.job_finished.notify_one();
         true
     }
@@ -200,7 +204,7 @@ impl CrawlState {
         let listed = match job {
             CrawlJob::ReadChunk(listed) => listed,
             CrawlJob::ListDir { recorded_ctime } => {
-                let listed = match self.list_dir(dir_key, recorded_ctime) {
+                let listed = match self.watch_and_list_dir(dir_key, recorded_ctime) {
                     Ok(listed) => Arc::new(listed),
                     Err(error) if has_vanished(&error) => return Vec::new(),
                     Err(error) => return vec![CatalogRow::read_failure(dir_key, b"", &error)],
@@ -212,19 +216,25 @@ impl CrawlState {
                 listed
             }
         };
-        let rows = self.read_chunk(&listed, *chunk);
+        let rows = self.stat_chunk_entries(&listed, *chunk);
         for row in rows.iter().filter(|row| row.kind == EntryKind::Dir && *row.name != *b".") {
             let job = CrawlJob::ListDir { recorded_ctime: Some(row.attributes.ctime) };
-            new_jobs.push(((key::to_dir_key(row.key()).into(), 0), job));
+            new_jobs.push(((key::row_key_to_dir_key(row.key()).into(), 0), job));
         }
         rows
     }
 
-    fn list_dir(&self, dir_key: &[u8], recorded_ctime: Option<i128>) -> io::Result<ListedDir> {
+    fn watch_and_list_dir(
+        &self,
+        dir_key: &[u8],
+        recorded_ctime: Option<i128>,
+    ) -> io::Result<ListedDir> {
         let dir = self.root_dir.open_dir(dir_key)?;
         self.root_dir.watch_dir(&dir, recorded_ctime);
         let mut listing = DirListing::default();
-        while self.root_dir.disk.read(&dir.fd, &dir.start, &mut listing)? == ReadDirStatus::More {}
+        while self.root_dir.disk_tree.read(&dir.fd, &dir.root_start_dir, &mut listing)?
+            == ReadDirStatus::More
+        {}
         if dir_key.is_empty() {
             let (_, root_name) = ROOT_ROW_KEY;
             listing.push(root_name, 0, Some(EntryKind::Dir));
@@ -234,13 +244,17 @@ impl CrawlState {
     }
 
     /// Reads the attributes of a chunk in inode order, which saves seeks. The rows stay in name order.
-    fn read_chunk(&self, ListedDir { dir, listing }: &ListedDir, chunk: usize) -> Vec<CatalogRow> {
+    fn stat_chunk_entries(
+        &self,
+        ListedDir { dir, listing }: &ListedDir,
+        chunk: usize,
+    ) -> Vec<CatalogRow> {
         let items = listing.items().chunks(ENTRIES_PER_CHUNK).nth(chunk).unwrap_or_default();
         let mut inode_order: Vec<usize> = (0..items.len()).collect();
         inode_order.sort_unstable_by_key(|&index| items[index].inode);
         let mut rows = vec![None; items.len()];
         for index in inode_order {
-            rows[index] = self.root_dir.read_row(dir, listing.name(&items[index]));
+            rows[index] = self.root_dir.read_row_from_disk(dir, listing.name(&items[index]));
         }
         rows.into_iter().flatten().collect()
     }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::block::{
-    BlockColumn, CatalogBlock, CatalogDamaged, NANOS_PER_SECOND, typical_allocation,
+    BlockColumn, CatalogBlock, CatalogDamaged, NANOS_PER_SECOND, round_up_to_4_kib,
 };
 use super::key::{RowKey, RowRange};
 use super::row::{CatalogRow, RowMarker};
@@ -14,10 +14,10 @@ use crate::query::{AttributeMask, EntryKind, InodeAttributes};
 
 /// The consecutive rows of a block that are in one directory.
 #[derive(Clone)]
-struct DirRun {
-    /// The position of the directory's key in [`DecodedBlock::dir_keys`].
-    key: Range<usize>,
-    rows: Range<usize>,
+struct DirRowSpan {
+    /// The position of the directory's key in [`DecodedBlock::concatenated_dir_keys`].
+    key_byte_range: Range<usize>,
+    row_indexes: Range<usize>,
 }
 
 /// The decoded columns of one catalog block. A column must be loaded before its accessor is called,
@@ -26,24 +26,24 @@ struct DirRun {
 pub struct DecodedBlock {
     block: Option<Arc<CatalogBlock>>,
     /// Bit `n` is set once column `n` of the current block has been decoded.
-    loaded_columns: u16,
-    compressed: Vec<u8>,
-    decompressed: Vec<u8>,
-    dir_keys: Vec<u8>,
-    dir_runs: Vec<DirRun>,
+    loaded_column_mask: u16,
+    compressed_column_buffer: Vec<u8>,
+    decompressed_column_buffer: Vec<u8>,
+    concatenated_dir_keys: Vec<u8>,
+    dir_row_spans: Vec<DirRowSpan>,
     /// The names of all the rows, each followed by a NUL.
-    names: Vec<u8>,
-    has_names: bool,
-    name_ends: Vec<usize>,
-    extensions: Vec<u8>,
-    /// Each distinct file type, as a kind and the position of an extension in `extensions`.
-    types: Vec<(EntryKind, Range<usize>)>,
+    concatenated_names: Vec<u8>,
+    are_names_loaded: bool,
+    name_end_offsets: Vec<usize>,
+    concatenated_extensions: Vec<u8>,
+    /// Each distinct file type, as a kind and the position of an extension in `concatenated_extensions`.
+    file_type_dictionary: Vec<(EntryKind, Range<usize>)>,
     /// For each row, the index of its file type in [`Self::types`].
-    pub type_indexes: Vec<u16>,
+    pub file_type_index_by_row: Vec<u16>,
     pub attributes: Vec<InodeAttributes>,
     /// The index of each row that has extra information, such as restrictive permissions or a read
     /// error, with that information.
-    pub markers: Vec<(u32, RowMarker)>,
+    pub row_markers: Vec<(u32, RowMarker)>,
 }
 
 impl DecodedBlock {
@@ -53,13 +53,13 @@ impl DecodedBlock {
             return;
         }
         self.block = Some(block.clone());
-        self.loaded_columns = 0;
-        self.has_names = false;
+        self.loaded_column_mask = 0;
+        self.are_names_loaded = false;
         self.attributes.resize(block.row_count(), InodeAttributes::default());
     }
 
     /// Makes `block` the current block, and returns the indexes of its rows that lie in `range`.
-    pub fn select_rows(
+    pub fn set_block_and_locate_range(
         &mut self,
         block: &Arc<CatalogBlock>,
         range: &RowRange,
@@ -99,13 +99,13 @@ impl DecodedBlock {
     }
 
     /// Sets the device of each row to the one on which its inode number is unique.
-    pub fn load_devices(&mut self, start: &StartDir) -> Result<(), CatalogDamaged> {
+    pub fn fill_row_device_numbers(&mut self, start: &StartDir) -> Result<(), CatalogDamaged> {
         for row in &mut self.attributes {
             row.device = start.device;
         }
         if start.has_subvolumes() || start.is_overlay() {
             self.load_column(BlockColumn::Markers)?;
-            for (row, marker) in &self.markers {
+            for (row, marker) in &self.row_markers {
                 if let RowMarker::OnDevice(device) = marker {
                     self.attributes[*row as usize].device = *device;
                 }
@@ -117,40 +117,48 @@ impl DecodedBlock {
     /// Returns all the names as one NUL-separated string. This is cheaper than loading the column,
     /// which also finds where each name ends.
     pub fn load_concatenated_names(&mut self) -> Result<&[u8], CatalogDamaged> {
-        if !self.has_names {
+        if !self.are_names_loaded {
             let block = self.block.as_ref().ok_or(CatalogDamaged)?;
-            block.read_column(BlockColumn::Names, &mut self.compressed, &mut self.names)?;
-            self.has_names = true;
+            block.read_column(
+                BlockColumn::Names,
+                &mut self.compressed_column_buffer,
+                &mut self.concatenated_names,
+            )?;
+            self.are_names_loaded = true;
         }
-        Ok(&self.names)
+        Ok(&self.concatenated_names)
     }
 
     pub fn load_column(&mut self, column: BlockColumn) -> Result<(), CatalogDamaged> {
         let column_bit = 1 << column as u16;
-        if self.loaded_columns & column_bit != 0 {
+        if self.loaded_column_mask & column_bit != 0 {
             return Ok(());
         }
         if matches!(column, BlockColumn::Names) {
             self.load_concatenated_names()?;
         } else {
             let block = self.block.as_ref().ok_or(CatalogDamaged)?;
-            block.read_column(column, &mut self.compressed, &mut self.decompressed)?;
+            block.read_column(
+                column,
+                &mut self.compressed_column_buffer,
+                &mut self.decompressed_column_buffer,
+            )?;
         }
         self.decode_column(column)?;
-        self.loaded_columns |= column_bit;
+        self.loaded_column_mask |= column_bit;
         Ok(())
     }
 
     fn decode_column(&mut self, column: BlockColumn) -> Result<(), CatalogDamaged> {
-        let mut reader = VarintReader::new(&self.decompressed);
+        let mut reader = VarintReader::new(&self.decompressed_column_buffer);
         let rows = &mut self.attributes[..];
         match column {
             BlockColumn::Dirs => self.decode_dirs()?,
-            BlockColumn::Types => self.decode_types()?,
+            BlockColumn::Types => self.decode_file_types()?,
             BlockColumn::Names => {
-                self.name_ends.clear();
-                self.name_ends.extend(memchr::memchr_iter(0, &self.names));
-                if self.name_ends.len() != rows.len() {
+                self.name_end_offsets.clear();
+                self.name_end_offsets.extend(memchr::memchr_iter(0, &self.concatenated_names));
+                if self.name_end_offsets.len() != rows.len() {
                     return Err(CatalogDamaged);
                 }
             }
@@ -161,9 +169,9 @@ impl DecodedBlock {
             }
             BlockColumn::Allocated => {
                 for row in rows {
-                    row.allocated = match reader.read().checked_sub(1) {
+                    row.allocated_bytes = match reader.read().checked_sub(1) {
                         Some(block_count) => block_count.saturating_mul(512),
-                        None => typical_allocation(row.size),
+                        None => round_up_to_4_kib(row.size),
                     };
                 }
             }
@@ -178,7 +186,7 @@ impl DecodedBlock {
             }
             BlockColumn::Links => {
                 for row in rows {
-                    row.links = reader.read() as u32;
+                    row.hard_link_count = reader.read() as u32;
                 }
             }
             BlockColumn::Inode => {
@@ -188,87 +196,94 @@ impl DecodedBlock {
                 }
             }
             BlockColumn::Markers => {
-                self.markers =
-                    postcard::from_bytes(&self.decompressed).map_err(|_| CatalogDamaged)?;
-                self.markers.retain(|(row, _)| (*row as usize) < rows.len());
+                self.row_markers = postcard::from_bytes(&self.decompressed_column_buffer)
+                    .map_err(|_| CatalogDamaged)?;
+                self.row_markers.retain(|(row, _)| (*row as usize) < rows.len());
             }
         }
         Ok(())
     }
 
     fn decode_dirs(&mut self) -> Result<(), CatalogDamaged> {
-        let mut reader = VarintReader::new(&self.decompressed);
+        let mut reader = VarintReader::new(&self.decompressed_column_buffer);
         let mut key = 0..0;
         let mut first_row = 0_usize;
-        self.dir_keys.clear();
-        self.dir_runs.clear();
+        self.concatenated_dir_keys.clear();
+        self.dir_row_spans.clear();
         while !reader.remaining.is_empty() {
             let shared_bytes = (reader.read() as usize).min(key.len());
-            let key_start = self.dir_keys.len();
-            self.dir_keys.extend_from_within(key.start..key.start + shared_bytes);
-            self.dir_keys.extend_from_slice(reader.read_length_prefixed());
-            key = key_start..self.dir_keys.len();
+            let key_start = self.concatenated_dir_keys.len();
+            self.concatenated_dir_keys.extend_from_within(key.start..key.start + shared_bytes);
+            self.concatenated_dir_keys.extend_from_slice(reader.read_length_prefixed());
+            key = key_start..self.concatenated_dir_keys.len();
 
             let end_row = first_row.saturating_add(reader.read() as usize);
             if end_row == first_row || end_row > self.attributes.len() {
                 return Err(CatalogDamaged);
             }
-            self.dir_runs.push(DirRun { key: key.clone(), rows: first_row..end_row });
+            self.dir_row_spans
+                .push(DirRowSpan { key_byte_range: key.clone(), row_indexes: first_row..end_row });
             first_row = end_row;
         }
         if first_row == self.attributes.len() { Ok(()) } else { Err(CatalogDamaged) }
     }
 
-    fn decode_types(&mut self) -> Result<(), CatalogDamaged> {
-        let mut reader = VarintReader::new(&self.decompressed);
-        self.extensions.clear();
-        self.types.clear();
-        self.type_indexes.clear();
+    fn decode_file_types(&mut self) -> Result<(), CatalogDamaged> {
+        let mut reader = VarintReader::new(&self.decompressed_column_buffer);
+        self.concatenated_extensions.clear();
+        self.file_type_dictionary.clear();
+        self.file_type_index_by_row.clear();
         for _ in 0..reader.read() as u16 {
             let kind = *EntryKind::ALL.get(reader.read() as usize).ok_or(CatalogDamaged)?;
-            let start = self.extensions.len();
-            self.extensions.extend_from_slice(reader.read_length_prefixed());
-            self.types.push((kind, start..self.extensions.len()));
+            let start = self.concatenated_extensions.len();
+            self.concatenated_extensions.extend_from_slice(reader.read_length_prefixed());
+            self.file_type_dictionary.push((kind, start..self.concatenated_extensions.len()));
         }
-        let max_index = self.types.len().checked_sub(1).ok_or(CatalogDamaged)? as u64;
+        let max_index =
+            self.file_type_dictionary.len().checked_sub(1).ok_or(CatalogDamaged)? as u64;
         let is_one_byte_per_row = reader.remaining.len() == self.attributes.len();
         if is_one_byte_per_row {
             let clamp = |&byte| u16::from(byte).min(max_index as u16);
-            self.type_indexes.extend(reader.remaining.iter().map(clamp));
+            self.file_type_index_by_row.extend(reader.remaining.iter().map(clamp));
         } else {
             let read_index = |_| reader.read().min(max_index) as u16;
-            self.type_indexes.extend(self.attributes.iter().map(read_index));
+            self.file_type_index_by_row.extend(self.attributes.iter().map(read_index));
         }
         Ok(())
     }
 
     /// Returns the key of each directory in the block, with the indexes of its rows.
-    pub fn dirs(&self) -> impl Iterator<Item = (&[u8], Range<usize>)> {
-        self.dir_runs.iter().map(|run| (&self.dir_keys[run.key.clone()], run.rows.clone()))
+    pub fn dirs_with_row_ranges(&self) -> impl Iterator<Item = (&[u8], Range<usize>)> {
+        self.dir_row_spans.iter().map(|run| {
+            (&self.concatenated_dir_keys[run.key_byte_range.clone()], run.row_indexes.clone())
+        })
     }
 
     /// Returns each distinct pair of kind and extension in the block.
-    pub fn types(&self) -> impl Iterator<Item = (EntryKind, &[u8])> {
-        self.types.iter().map(|(kind, ext)| (*kind, &self.extensions[ext.clone()]))
+    pub fn distinct_kinds_and_extensions(&self) -> impl Iterator<Item = (EntryKind, &[u8])> {
+        self.file_type_dictionary
+            .iter()
+            .map(|(kind, ext)| (*kind, &self.concatenated_extensions[ext.clone()]))
     }
 
     pub fn kind(&self, row: usize) -> EntryKind {
-        self.types[usize::from(self.type_indexes[row])].0
+        self.file_type_dictionary[usize::from(self.file_type_index_by_row[row])].0
     }
 
     pub fn name(&self, row: usize) -> &[u8] {
-        let start = row.checked_sub(1).map_or(0, |previous| self.name_ends[previous] + 1);
-        &self.names[start..self.name_ends[row]]
+        let start = row.checked_sub(1).map_or(0, |previous| self.name_end_offsets[previous] + 1);
+        &self.concatenated_names[start..self.name_end_offsets[row]]
     }
 
     /// Returns the row whose name contains the byte at `offset` of the concatenated names.
     pub fn row_at_name_offset(&self, offset: usize) -> usize {
-        self.name_ends.partition_point(|&end| end < offset)
+        self.name_end_offsets.partition_point(|&end| end < offset)
     }
 
     pub fn key(&self, row: usize) -> RowKey<'_> {
-        let run = &self.dir_runs[self.dir_runs.partition_point(|run| run.rows.end <= row)];
-        (&self.dir_keys[run.key.clone()], self.name(row))
+        let run = &self.dir_row_spans
+            [self.dir_row_spans.partition_point(|run| run.row_indexes.end <= row)];
+        (&self.concatenated_dir_keys[run.key_byte_range.clone()], self.name(row))
     }
 
     pub fn load_keys(&mut self) -> Result<(), CatalogDamaged> {
@@ -279,11 +294,15 @@ impl DecodedBlock {
     /// Returns the number of rows of the block that sort before the key.
     pub fn lower_bound(&mut self, (dir, name): RowKey<'_>) -> Result<usize, CatalogDamaged> {
         self.load_column(BlockColumn::Dirs)?;
-        let run_index = self.dir_runs.partition_point(|run| &self.dir_keys[run.key.clone()] < dir);
-        let Some(DirRun { key, mut rows }) = self.dir_runs.get(run_index).cloned() else {
+        let run_index = self
+            .dir_row_spans
+            .partition_point(|run| &self.concatenated_dir_keys[run.key_byte_range.clone()] < dir);
+        let Some(DirRowSpan { key_byte_range: key, row_indexes: mut rows }) =
+            self.dir_row_spans.get(run_index).cloned()
+        else {
             return Ok(self.attributes.len());
         };
-        if !name.is_empty() && self.dir_keys[key] == *dir {
+        if !name.is_empty() && self.concatenated_dir_keys[key] == *dir {
             self.load_column(BlockColumn::Names)?;
             while !rows.is_empty() {
                 let middle = rows.start.midpoint(rows.end);
@@ -304,21 +323,21 @@ impl DecodedBlock {
         self.load_column(BlockColumn::Markers)?;
         self.load_attributes(AttributeMask::ALL)?;
         let mut rows = Vec::with_capacity(wanted.len());
-        for (dir, dir_rows) in self.dirs() {
+        for (dir, dir_rows) in self.dirs_with_row_ranges() {
             let indexes = intersect_ranges(&dir_rows, &wanted);
             if indexes.is_empty() {
                 continue;
             }
             let dir: Arc<[u8]> = dir.into();
             rows.extend(indexes.map(|index| CatalogRow {
-                dir: dir.clone(),
+                parent_dir_key: dir.clone(),
                 name: self.name(index).into(),
                 kind: self.kind(index),
                 attributes: InodeAttributes { device: 0, ..self.attributes[index] },
                 marker: None,
             }));
         }
-        for (index, marker) in &self.markers {
+        for (index, marker) in &self.row_markers {
             let index = *index as usize;
             if wanted.contains(&index) {
                 rows[index - wanted.start].marker = Some(Box::new(marker.clone()));

@@ -16,23 +16,23 @@ const MAX_DIRTY_ENTRIES: usize = 300_000;
 pub struct DirtySet {
     /// Each entry maps to whether it may be newly created, in which case the contents of a directory
     /// must be read again too.
-    pub entries: BTreeMap<OwnedRowKey, bool>,
+    pub may_be_new_by_key: BTreeMap<OwnedRowKey, bool>,
     /// Every hard link to these inodes is dirty.
-    pub inodes: HashSet<u64>,
+    pub dirty_inodes: HashSet<u64>,
     /// Whether some changes could not be recorded, so that only a full scan will find them.
     pub has_lost_changes: bool,
     /// Whether one name was created twice, so that the first entry of that name was never seen.
-    pub has_reused_name: bool,
+    pub was_any_name_created_twice: bool,
 }
 
 impl DirtySet {
     pub fn add(&mut self, key: RowKey<'_>, may_be_new: bool) {
-        if self.entries.len() >= MAX_DIRTY_ENTRIES {
+        if self.may_be_new_by_key.len() >= MAX_DIRTY_ENTRIES {
             self.has_lost_changes = true;
             return;
         }
-        let was_new = self.entries.entry(key::to_owned_key(key)).or_default();
-        self.has_reused_name |= *was_new && may_be_new;
+        let was_new = self.may_be_new_by_key.entry(key::to_owned_key(key)).or_default();
+        self.was_any_name_created_twice |= *was_new && may_be_new;
         *was_new |= may_be_new;
     }
 
@@ -42,8 +42,8 @@ impl DirtySet {
     }
 
     /// Marks every directory above a dirty entry as modified.
-    pub fn add_ancestors(&mut self) {
-        let dirs = self.entries.keys().flat_map(|(dir, _)| key::self_and_ancestors(dir));
+    pub fn mark_ancestor_dirs_modified(&mut self) {
+        let dirs = self.may_be_new_by_key.keys().flat_map(|(dir, _)| key::self_and_ancestors(dir));
         let dirs: HashSet<Vec<u8>> = dirs.map(<[u8]>::to_vec).collect();
         for dir in dirs {
             self.add_modified(key::row_key_of_dir(&dir));
@@ -51,14 +51,14 @@ impl DirtySet {
     }
 
     pub fn merge(&mut self, other: Self) {
-        for (key, may_be_new) in &other.entries {
+        for (key, may_be_new) in &other.may_be_new_by_key {
             self.add(key::borrow_key(key), *may_be_new);
         }
-        self.inodes.extend(other.inodes);
+        self.dirty_inodes.extend(other.dirty_inodes);
         self.has_lost_changes |= other.has_lost_changes;
     }
 
     pub fn is_empty(&self) -> bool {
-        self.entries.is_empty() && self.inodes.is_empty()
+        self.may_be_new_by_key.is_empty() && self.dirty_inodes.is_empty()
     }
 }

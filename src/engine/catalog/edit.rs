@@ -27,7 +27,7 @@ pub struct SnapshotEditor<'a> {
     /// The rows that follow the output blocks, and are not yet encoded as a block.
     output_rows: Vec<CatalogRow>,
     replaced_blocks: Vec<Arc<CatalogBlock>>,
-    decoded: DecodedBlock,
+    decoded_block: DecodedBlock,
 }
 
 impl<'a> SnapshotEditor<'a> {
@@ -44,7 +44,7 @@ impl<'a> SnapshotEditor<'a> {
             output_blocks: Vec::new(),
             output_rows: Vec::new(),
             replaced_blocks: Vec::new(),
-            decoded: DecodedBlock::default(),
+            decoded_block: DecodedBlock::default(),
         }
     }
 
@@ -54,7 +54,7 @@ impl<'a> SnapshotEditor<'a> {
         range: &RowRange,
         rows: impl Iterator<Item = CatalogRow>,
     ) -> Result<(), CatalogDamaged> {
-        self.copy_until(Some(range.start()))?;
+        self.copy_rows_before_key(Some(range.start()))?;
         loop {
             while let Some(row) = self.input_rows.pop_front_if(|row| row.key() < range.end()) {
                 (self.on_change)(RowChange::Removed(&row));
@@ -75,14 +75,14 @@ impl<'a> SnapshotEditor<'a> {
 
     /// Returns the new snapshot, and the blocks of the old snapshot that are not in it.
     pub fn finish(mut self) -> Result<(CatalogSnapshot, Vec<Arc<CatalogBlock>>), CatalogDamaged> {
-        self.copy_until(None)?;
+        self.copy_rows_before_key(None)?;
         self.flush_output_rows();
         Ok((CatalogSnapshot { blocks: self.output_blocks.into() }, self.replaced_blocks))
     }
 
     /// Copies everything before `key` to the output, or everything that is left if there is no key.
     /// Whole blocks are reused, but the block in which the key belongs is decoded.
-    fn copy_until(&mut self, key: Option<RowKey<'_>>) -> Result<(), CatalogDamaged> {
+    fn copy_rows_before_key(&mut self, key: Option<RowKey<'_>>) -> Result<(), CatalogDamaged> {
         let is_before_key = |other: RowKey<'_>| key.is_none_or(|key| other < key);
         loop {
             while let Some(row) = self.input_rows.pop_front_if(|row| is_before_key(row.key())) {
@@ -109,8 +109,8 @@ impl<'a> SnapshotEditor<'a> {
 
     fn decode_next_block(&mut self) -> Result<(), CatalogDamaged> {
         if let Some(block) = self.input_blocks.split_off_first() {
-            self.decoded.set_block(block);
-            self.input_rows = self.decoded.read_rows(0..block.row_count())?.into();
+            self.decoded_block.set_block(block);
+            self.input_rows = self.decoded_block.read_rows(0..block.row_count())?.into();
             self.replaced_blocks.push(block.clone());
         }
         Ok(())

@@ -19,12 +19,12 @@ use crate::base::path;
 use crate::engine::walk::{StartDir, WalkBoundary};
 use crate::query::{EntryKind, InodeAttributes};
 
-/// A reader of the changes to one catalog. Its first call to [`Self::advance`] yields every entry.
+/// A reader of the changes to one catalog. Its first call to [`Self::visit_new_changes`] yields every entry.
 pub struct CatalogFollower {
     catalog: Arc<Catalog>,
-    last_seen: CatalogSnapshot,
-    /// The revision that the catalog had at the last call to [`Self::advance`].
-    pub revision: u64,
+    last_seen_snapshot: CatalogSnapshot,
+    /// The revision that the catalog had at the last call to [`Self::visit_new_changes`].
+    pub last_seen_revision: u64,
 }
 
 /// An entry of a catalog as a follower sees it, with its full path.
@@ -35,9 +35,9 @@ pub struct CatalogEntry<'a> {
     pub attributes: &'a InodeAttributes,
     /// Whether the path could not be read or is not entered. If so, the kind and the attributes have
     /// no meaning.
-    pub is_unread: bool,
+    pub is_unreadable_or_not_entered: bool,
     /// The reason why the catalog does not enter this directory, if it does not.
-    pub boundary: Option<WalkBoundary>,
+    pub not_entered_reason: Option<WalkBoundary>,
 }
 
 impl<'a> CatalogEntry<'a> {
@@ -46,8 +46,8 @@ impl<'a> CatalogEntry<'a> {
             path,
             kind: row.kind,
             attributes: &row.attributes,
-            is_unread: row.is_placeholder(),
-            boundary: row.boundary(),
+            is_unreadable_or_not_entered: row.is_placeholder(),
+            not_entered_reason: row.not_entered_reason(),
         }
     }
 }
@@ -55,22 +55,22 @@ impl<'a> CatalogEntry<'a> {
 /// Describes the version of a catalog that a follower has caught up with.
 pub struct FollowerPosition {
     /// The root and the mounts beneath it, once the catalog knows them.
-    pub start: Option<Arc<StartDir>>,
+    pub root_start_dir: Option<Arc<StartDir>>,
     /// The follower has seen every change until this time. It is `None` if some may have been missed.
     pub current_as_of: Option<SystemTime>,
 }
 
 impl CatalogFollower {
     pub(super) fn new(catalog: Arc<Catalog>) -> Self {
-        Self { catalog, last_seen: CatalogSnapshot::default(), revision: 0 }
+        Self { catalog, last_seen_snapshot: CatalogSnapshot::default(), last_seen_revision: 0 }
     }
 
     /// Waits until the catalog publishes a new revision. After `timeout` it wakes the catalog's
     /// updater, which then publishes one, and waits at most as long again.
-    pub fn wait_for_change(&self, timeout: Duration) {
-        let changed = &self.catalog.state_changed;
+    pub fn wait_for_new_revision(&self, timeout: Duration) {
+        let changed = &self.catalog.state_changed_condvar;
         let mut state = self.catalog.state.lock();
-        let is_unchanged = |state: &mut CatalogState| state.revision == self.revision;
+        let is_unchanged = |state: &mut CatalogState| state.revision == self.last_seen_revision;
         if changed.wait_while_for(&mut state, is_unchanged, timeout).timed_out() {
             self.catalog.wake_updater();
             changed.wait_while_for(&mut state, is_unchanged, timeout);
@@ -80,7 +80,7 @@ impl CatalogFollower {
     /// Calls `on_change` with the old and the new version of each entry that has changed since the
     /// last call. Returns `None` if the catalog is unavailable. The caller must then forget every entry,
     /// because the next call starts from nothing.
-    pub fn advance(
+    pub fn visit_new_changes(
         &mut self,
         mut on_change: impl FnMut(Option<CatalogEntry<'_>>, Option<CatalogEntry<'_>>),
     ) -> Option<FollowerPosition> {
@@ -88,21 +88,24 @@ impl CatalogFollower {
         let is_following = matches!(state.phase, CatalogPhase::Following(_));
         let served = state.served_snapshot.clone();
         let start = state.root_start_dir.clone();
-        self.revision = state.revision;
+        self.last_seen_revision = state.revision;
         drop(state);
 
-        let old = std::mem::take(&mut self.last_seen);
+        let old = std::mem::take(&mut self.last_seen_snapshot);
         if self.catalog.is_damaged.load(Relaxed) {
             return None;
         }
         let (new, times) = served?;
         let has_changed = !Arc::ptr_eq(&old.blocks, &new.blocks);
         if has_changed && self.visit_differences(&old, &new, &mut on_change).is_err() {
-            self.catalog.report_damage();
+            self.catalog.mark_damaged_for_rebuild();
             return None;
         }
-        self.last_seen = new;
-        Some(FollowerPosition { start, current_as_of: is_following.then_some(times.current_as_of) })
+        self.last_seen_snapshot = new;
+        Some(FollowerPosition {
+            root_start_dir: start,
+            current_as_of: is_following.then_some(times.current_as_of),
+        })
     }
 
     fn visit_differences(
@@ -135,7 +138,7 @@ impl CatalogFollower {
     }
 
     fn write_entry_path(&self, row: &CatalogRow, output: &mut Vec<u8>) {
-        key::write_dir_path(&self.catalog.root.path, &row.dir, output);
+        key::write_dir_path(&self.catalog.root.path, &row.parent_dir_key, output);
         if row.key() != ROOT_ROW_KEY {
             path::push(output, &row.name);
         }

@@ -29,8 +29,8 @@ pub fn inspect_catalog_files(dir: &Path, plans: &[Plan]) -> Option<(Vec<Box<[u8]
     }
 
     let mut history = GrowthHistory::open(dir, b"/")?;
-    history.reconcile(&snapshot, times.current_as_of).ok()?;
-    let cell_count = history.journal.cell_count();
+    history.reconcile_with_snapshot(&snapshot, times.current_as_of).ok()?;
+    let cell_count = history.journal.usage_sum_count();
     let mut changes = UsageChanges::default();
     for row in rows.iter().take(5) {
         changes.record_change(RowChange::Removed(row));
@@ -39,8 +39,8 @@ pub fn inspect_catalog_files(dir: &Path, plans: &[Plan]) -> Option<(Vec<Box<[u8]
     history.record_changes(changes, SystemTime::UNIX_EPOCH, a_minute_later);
 
     let settings = Arc::new(CatalogSettings {
-        dir: dir.into(),
-        state_dir: Vec::new(),
+        storage_dir: dir.into(),
+        node_state_dir: Vec::new(),
         excludes: Vec::new(),
         watch_mode: Default::default(),
         rescan_interval: None,
@@ -56,10 +56,13 @@ pub fn inspect_catalog_files(dir: &Path, plans: &[Plan]) -> Option<(Vec<Box<[u8]
             deadline: None,
             is_stopped: &|| false,
             emit_rows: &mut drop,
-            review_estimate: &mut |_| true,
+            on_running_estimate: &mut |_| true,
         };
-        let query =
-            CatalogQuery { plan: &Arc::new(plan.clone()), node_name: "alpha", viewer: None };
+        let query = CatalogQuery {
+            plan: &Arc::new(plan.clone()),
+            node_name: "alpha",
+            restricted_viewer: None,
+        };
         // A scan of a damaged catalog may fail, which is the right response.
         let _ = scan_catalogs(&views, query, HardLinkCounting::Once, &mut control);
     }

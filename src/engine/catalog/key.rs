@@ -8,10 +8,10 @@ use crate::base::path;
 
 /// The root has no parent directory to hold its row, so the row is stored in the root itself, under
 /// a name that no entry can have.
-const ROOT_NAME: &[u8] = b".";
+const ROOT_ROW_NAME: &[u8] = b".";
 
 /// The key of the root's own row.
-pub const ROOT_ROW_KEY: RowKey<'static> = (b"", ROOT_NAME);
+pub const ROOT_ROW_KEY: RowKey<'static> = (b"", ROOT_ROW_NAME);
 
 /// The key of an entry's directory, and the entry's name.
 pub type RowKey<'a> = (&'a [u8], &'a [u8]);
@@ -26,15 +26,15 @@ pub fn to_owned_key((dir, name): RowKey<'_>) -> OwnedRowKey {
 }
 
 /// Returns the directory key under which the children of this entry are stored.
-pub fn to_dir_key((dir, name): RowKey<'_>) -> Vec<u8> {
-    if name == ROOT_NAME { Vec::new() } else { [dir, b"\0", name].concat() }
+pub fn row_key_to_dir_key((dir, name): RowKey<'_>) -> Vec<u8> {
+    if name == ROOT_ROW_NAME { Vec::new() } else { [dir, b"\0", name].concat() }
 }
 
 /// Returns the key of the row that describes the directory itself, which is stored in its parent.
 pub fn row_key_of_dir(dir: &[u8]) -> RowKey<'_> {
     match memchr::memrchr(0, dir) {
         Some(separator) => (&dir[..separator], &dir[separator + 1..]),
-        None => (dir, ROOT_NAME),
+        None => (dir, ROOT_ROW_NAME),
     }
 }
 
@@ -93,7 +93,7 @@ impl RowRange {
     }
 
     /// Returns the range of the rows that are directly in a directory.
-    pub fn children(dir: &[u8]) -> Self {
+    pub fn direct_children(dir: &[u8]) -> Self {
         Self { start: (dir.into(), Vec::new()), end: ([dir, b"\0"].concat(), Vec::new()) }
     }
 

@@ -4,34 +4,34 @@ use super::decoded_block::DecodedBlock;
 use super::key::{self, RowKey, RowRange};
 use super::view::CatalogView;
 use crate::base::path;
-use crate::engine::walk::Viewer;
+use crate::engine::walk::QueryingUser;
 use crate::query::{Entry, NodeReport};
 
 /// Finds entries by path among the rows of a catalog view that one caller may see.
 pub struct EntryLookup<'a> {
     view: &'a CatalogView,
     visible_ranges: Vec<RowRange>,
-    decoded: DecodedBlock,
+    decoded_block: DecodedBlock,
 }
 
 impl CatalogView {
     /// Prepares lookups for a viewer, and adds the view's age and its unreadable paths to `report`.
     /// Returns `None` if the catalog is damaged.
-    pub fn entry_lookup(
+    pub fn new_entry_lookup(
         &self,
-        viewer: Option<&Viewer>,
+        viewer: Option<&QueryingUser>,
         report: &mut NodeReport,
     ) -> Option<EntryLookup<'_>> {
         let visible = self.visible_rows(viewer).ok()?;
-        for (problem, _) in visible.unreadable {
-            report.add_problem(problem);
+        for (problem, _) in visible.unreadable_dirs {
+            report.add_unreadable_path(problem);
         }
-        for (boundary, _) in visible.not_entered {
-            report.add_not_entered(boundary);
+        for (boundary, _) in visible.dirs_not_entered {
+            report.add_skipped_mount(boundary);
         }
-        report.add_catalog_age(self.recency);
+        report.add_catalog_age(self.catalog_age);
         let decoded = DecodedBlock::default();
-        Some(EntryLookup { view: self, visible_ranges: visible.ranges, decoded })
+        Some(EntryLookup { view: self, visible_ranges: visible.ranges, decoded_block: decoded })
     }
 }
 
@@ -43,7 +43,7 @@ impl EntryLookup<'_> {
 
     /// Calls `visit` with the entry at a path that begins with the root's configured path. Returns the
     /// result of `visit`, or false if the view has no such entry that the caller may see.
-    pub fn visit_entry(
+    pub fn visit_entry_if_visible(
         &mut self,
         entry_path: &[u8],
         node: &str,
@@ -56,20 +56,20 @@ impl EntryLookup<'_> {
         if !self.is_visible(row_key) {
             return false;
         }
-        let Ok(Some(row)) = self.view.snapshot.find_row(row_key, &mut self.decoded) else {
+        let Ok(Some(row)) = self.view.snapshot.find_row(row_key, &mut self.decoded_block) else {
             return false;
         };
         let mut display_path = Vec::new();
-        let depth = self.view.write_display_path(&row.dir, &mut display_path) + 1;
+        let depth = self.view.write_display_path(&row.parent_dir_key, &mut display_path) + 1;
         path::push(&mut display_path, &row.name);
         visit(&Entry {
             node,
             path: &display_path,
             name_offset: display_path.len() - row.name.len(),
-            depth,
+            depth_below_query_root: depth,
             kind: row.kind,
             attributes: &row.attributes,
-            exists_matches: 0,
+            matched_subqueries_mask: 0,
         })
     }
 }

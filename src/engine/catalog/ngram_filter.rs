@@ -4,10 +4,10 @@
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
 
-use crate::query::fold_case;
+use crate::query::case_folded_if_different;
 
-const HASH_BITS: u32 = 15;
-const FILTER_BYTES: usize = 1 << (HASH_BITS - 3);
+const FILTER_INDEX_BITS: u32 = 15;
+const FILTER_BYTES: usize = 1 << (FILTER_INDEX_BITS - 3);
 /// This byte is stored after the filter's bits, where the first release does not look. That release
 /// writes no version, and leaves the case-folded spellings of names out of its filters.
 const FILTER_VERSION: u8 = 2;
@@ -17,7 +17,8 @@ pub struct NgramFilter(#[serde(with = "serde_bytes")] Vec<u8>);
 
 /// Calls `visit` with the filter bit of each three- and four-byte substring, ignoring ASCII case.
 fn for_each_ngram_bit(text: &[u8], mut visit: impl FnMut(usize)) {
-    let bit_of = |ngram: u32| (ngram.wrapping_mul(0x9e37_79b1) >> (32 - HASH_BITS)) as usize;
+    let bit_of =
+        |ngram: u32| (ngram.wrapping_mul(0x9e37_79b1) >> (32 - FILTER_INDEX_BITS)) as usize;
     let mut last_four_bytes = 0_u32;
     for (index, byte) in text.iter().enumerate() {
         last_four_bytes = last_four_bytes << 8 | u32::from(byte.to_ascii_lowercase());
@@ -45,7 +46,7 @@ impl NgramFilter {
             if !name.is_ascii() {
                 let text = String::from_utf8_lossy(name);
                 add(text.nfd().flat_map(char::to_lowercase).collect::<String>().as_bytes());
-                add(&fold_case(name).unwrap_or_default());
+                add(&case_folded_if_different(name).unwrap_or_default());
             }
             previous = name;
         }
@@ -58,7 +59,7 @@ impl NgramFilter {
     }
 
     /// Returns the filter bits that any name sets if it contains all these ASCII substrings.
-    pub fn required_bits(substrings: &[Vec<u8>]) -> Vec<usize> {
+    pub fn bits_required_by_substrings(substrings: &[Vec<u8>]) -> Vec<usize> {
         let mut bits = Vec::new();
         for substring in substrings {
             for_each_ngram_bit(substring, |bit| bits.push(bit));

@@ -8,7 +8,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::block::{CatalogDamaged, typical_allocation};
+use super::block::{CatalogDamaged, round_up_to_4_kib};
 use super::dirty_set::DirtySet;
 use super::key::{OwnedRowKey, ROOT_ROW_KEY, borrow_key, to_owned_key};
 use super::row::{CatalogRow, RowChange};
@@ -27,16 +27,16 @@ const MAX_RECENTLY_WRITTEN_FILES: usize = 10_000;
 
 /// The entries of a catalog that must be read again on a timer, because no event will report their
 /// next change.
-pub struct SilentChangeSchedule {
-    has_speculative_allocation: bool,
+pub struct SilentChangeRecheckSchedule {
+    has_xfs_preallocation: bool,
     has_subvolumes: bool,
     /// The entries that may change without an event at any time.
     silently_changing_entries: BTreeSet<OwnedRowKey>,
     has_too_many_entries_to_track: bool,
     /// Each file that was written is read once more at the end of the following interval.
-    written_this_interval: BTreeSet<OwnedRowKey>,
-    written_last_interval: BTreeSet<OwnedRowKey>,
-    interval_began: Instant,
+    files_written_this_interval: BTreeSet<OwnedRowKey>,
+    files_written_last_interval: BTreeSet<OwnedRowKey>,
+    interval_began_at: Instant,
     entries_checked_at: Instant,
 }
 
@@ -51,7 +51,7 @@ pub enum LastSilentChangeCheck {
     LeftToFullScans,
 }
 
-impl SilentChangeSchedule {
+impl SilentChangeRecheckSchedule {
     /// Finds the entries that may change without an event, in a snapshot whose rows were read from
     /// the disk at `read_at`.
     pub fn new(
@@ -60,16 +60,16 @@ impl SilentChangeSchedule {
         read_at: Instant,
     ) -> Result<Self, CatalogDamaged> {
         let mut schedule = Self {
-            has_speculative_allocation: start.file_system_type == "xfs",
+            has_xfs_preallocation: start.file_system_type == "xfs",
             has_subvolumes: start.has_subvolumes(),
             silently_changing_entries: BTreeSet::new(),
             has_too_many_entries_to_track: false,
-            written_this_interval: BTreeSet::new(),
-            written_last_interval: BTreeSet::new(),
-            interval_began: Instant::now(),
+            files_written_this_interval: BTreeSet::new(),
+            files_written_last_interval: BTreeSet::new(),
+            interval_began_at: Instant::now(),
             entries_checked_at: read_at,
         };
-        if schedule.has_speculative_allocation || schedule.has_subvolumes {
+        if schedule.has_xfs_preallocation || schedule.has_subvolumes {
             for row in snapshot.rows() {
                 schedule.track_if_silently_changing(&row?);
             }
@@ -81,11 +81,11 @@ impl SilentChangeSchedule {
         let attributes = &row.attributes;
         match row.kind {
             EntryKind::File => {
-                self.has_speculative_allocation
-                    && attributes.allocated > typical_allocation(attributes.size)
+                self.has_xfs_preallocation
+                    && attributes.allocated_bytes > round_up_to_4_kib(attributes.size)
             }
             EntryKind::Dir => self.has_subvolumes && attributes.inode == SUBVOLUME_ROOT_INODE,
-            _ => row.boundary() == Some(WalkBoundary::ReadOnlySnapshot),
+            _ => row.not_entered_reason() == Some(WalkBoundary::ReadOnlySnapshot),
         }
     }
 
@@ -104,9 +104,9 @@ impl SilentChangeSchedule {
         match change {
             RowChange::Added(row) => {
                 self.track_if_silently_changing(row);
-                let has_room = self.written_this_interval.len() < MAX_RECENTLY_WRITTEN_FILES;
+                let has_room = self.files_written_this_interval.len() < MAX_RECENTLY_WRITTEN_FILES;
                 if row.kind == EntryKind::File && has_room {
-                    self.written_this_interval.insert(to_owned_key(row.key()));
+                    self.files_written_this_interval.insert(to_owned_key(row.key()));
                 }
             }
             RowChange::Removed(row) if self.may_change_silently(row) => {
@@ -118,16 +118,22 @@ impl SilentChangeSchedule {
 
     /// Marks the entries that are due to be read again as dirty. If `is_requested`, those that may
     /// change without an event at any time are due at once instead of at the end of the interval.
-    pub fn mark_due_entries(&mut self, dirty: &mut DirtySet, is_requested: bool, now: Instant) {
+    pub fn mark_due_entries_dirty(
+        &mut self,
+        dirty: &mut DirtySet,
+        is_requested: bool,
+        now: Instant,
+    ) {
         let interval = MIN_SILENT_CHANGE_CHECK_INTERVAL
             + CHECK_INTERVAL_PER_ENTRY * self.silently_changing_entries.len() as u32;
-        let has_interval_ended = now.duration_since(self.interval_began) >= interval;
+        let has_interval_ended = now.duration_since(self.interval_began_at) >= interval;
         if has_interval_ended {
-            self.interval_began = now;
-            for key in &self.written_last_interval {
+            self.interval_began_at = now;
+            for key in &self.files_written_last_interval {
                 dirty.add_modified(borrow_key(key));
             }
-            self.written_last_interval = std::mem::take(&mut self.written_this_interval);
+            self.files_written_last_interval =
+                std::mem::take(&mut self.files_written_this_interval);
         }
         if has_interval_ended || is_requested {
             self.entries_checked_at = now;
@@ -155,10 +161,14 @@ mod tests {
 
     fn file_row(size: u64, allocated: u64) -> CatalogRow {
         CatalogRow {
-            dir: b""[..].into(),
+            parent_dir_key: b""[..].into(),
             name: b"log"[..].into(),
             kind: EntryKind::File,
-            attributes: InodeAttributes { size, allocated, ..InodeAttributes::default() },
+            attributes: InodeAttributes {
+                size,
+                allocated_bytes: allocated,
+                ..InodeAttributes::default()
+            },
             marker: None,
         }
     }
@@ -171,12 +181,13 @@ mod tests {
             ..StartDir::without_mounts(b"/data")
         };
         let mut schedule =
-            SilentChangeSchedule::new(&start, &CatalogSnapshot::default(), Instant::now()).unwrap();
+            SilentChangeRecheckSchedule::new(&start, &CatalogSnapshot::default(), Instant::now())
+                .unwrap();
         schedule.record_change(RowChange::Added(row));
         let began = Instant::now();
         [1, 2, 3, 4].map(|interval| {
             let mut dirty = DirtySet::default();
-            schedule.mark_due_entries(
+            schedule.mark_due_entries_dirty(
                 &mut dirty,
                 false,
                 began + Duration::from_secs(61 * interval),

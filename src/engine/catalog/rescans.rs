@@ -16,37 +16,37 @@ use super::block::CatalogDamaged;
 use super::crawl::{Crawl, ROWS_PER_PROGRESS_REPORT, lower_thread_priority};
 use super::dirty_set::DirtySet;
 use super::key;
-use super::root_dir::RootDir;
+use super::root_dir::WatchedRootDir;
 use super::row::CatalogRow;
 use super::shared_state::Catalog;
 use super::snapshot::CatalogSnapshot;
-use crate::base::worker::{Worker, WorkerRegistry, WorkerStatus};
+use crate::base::worker::{Worker, WorkerRegistry, WorkerStatusHandle};
 use crate::query::EntryKind;
 
 /// The pause between two scans, as a multiple of the duration of one scan and a lower limit.
-struct RescanPace {
+struct RescanIntervalPolicy {
     scan_duration_multiple: u32,
     min_interval: Duration,
 }
 
-impl RescanPace {
-    fn interval_after(&self, scan_duration: Duration) -> Duration {
+impl RescanIntervalPolicy {
+    fn interval_for_scan_duration(&self, scan_duration: Duration) -> Duration {
         (scan_duration * self.scan_duration_multiple).max(self.min_interval)
     }
 }
 
-const PACE_WHEN_FULLY_WATCHED: RescanPace =
-    RescanPace { scan_duration_multiple: 1500, min_interval: Duration::from_secs(900) };
-const PACE_WHEN_MISSING_EVENTS: RescanPace =
-    RescanPace { scan_duration_multiple: 50, min_interval: Duration::from_secs(5) };
-const PACE_AFTER_MISSED_HARD_LINK: RescanPace =
-    RescanPace { scan_duration_multiple: 200, min_interval: Duration::from_secs(1) };
+const PACE_WHEN_FULLY_WATCHED: RescanIntervalPolicy =
+    RescanIntervalPolicy { scan_duration_multiple: 1500, min_interval: Duration::from_secs(900) };
+const PACE_WHEN_MISSING_EVENTS: RescanIntervalPolicy =
+    RescanIntervalPolicy { scan_duration_multiple: 50, min_interval: Duration::from_secs(5) };
+const PACE_AFTER_MISSED_HARD_LINK: RescanIntervalPolicy =
+    RescanIntervalPolicy { scan_duration_multiple: 200, min_interval: Duration::from_secs(1) };
 const MAX_RESCAN_INTERVAL: Duration = Duration::from_secs(86_400);
 
 /// Decides when a root is next scanned in full, and keeps track of the scan that is running.
 pub struct RescanScheduler {
-    running: Option<RunningRescan>,
-    last_scan_ended: Instant,
+    running_scan: Option<RunningRescan>,
+    last_scan_ended_at: Instant,
     last_scan_duration: Duration,
     /// Whether events may have been lost since the last finished scan began.
     pub may_have_lost_events: bool,
@@ -57,8 +57,8 @@ pub struct RescanScheduler {
 
 /// The updater's handle on a scan thread. Dropping it cancels the scan.
 struct RunningRescan {
-    result: Receiver<Result<DirtySet, CatalogDamaged>>,
-    began: Instant,
+    result_receiver: Receiver<Result<DirtySet, CatalogDamaged>>,
+    began_at: Instant,
     began_wall_clock: SystemTime,
     is_cancelled: Arc<AtomicBool>,
 }
@@ -71,16 +71,16 @@ impl Drop for RunningRescan {
 
 /// What a full scan of a root has found.
 pub struct FinishedRescan {
-    pub differences: DirtySet,
-    pub began: SystemTime,
+    pub changed_entries: DirtySet,
+    pub began_at: SystemTime,
 }
 
 impl RescanScheduler {
     /// Creates the schedule for a catalog that has just been built by a crawl of this duration.
     pub fn after_crawl(duration: Duration) -> Self {
         Self {
-            running: None,
-            last_scan_ended: Instant::now(),
+            running_scan: None,
+            last_scan_ended_at: Instant::now(),
             last_scan_duration: duration,
             may_have_lost_events: false,
             may_have_missed_hard_link: false,
@@ -93,8 +93,8 @@ impl RescanScheduler {
         Self { may_have_lost_events: true, ..Self::after_crawl(Duration::ZERO) }
     }
 
-    pub fn is_running(&self) -> bool {
-        self.running.is_some()
+    pub fn is_scan_running(&self) -> bool {
+        self.running_scan.is_some()
     }
 
     /// Makes a new scan due, since one that is running may have passed the changed place already. That
@@ -105,7 +105,7 @@ impl RescanScheduler {
     }
 
     /// Returns the time between routine scans.
-    pub fn interval(&self, catalog: &Catalog, root_dir: &RootDir) -> Duration {
+    pub fn routine_scan_interval(&self, catalog: &Catalog, root_dir: &WatchedRootDir) -> Duration {
         if let Some(configured) = catalog.settings.rescan_interval {
             return configured;
         }
@@ -113,33 +113,34 @@ impl RescanScheduler {
             Some(_) => PACE_WHEN_MISSING_EVENTS,
             None => PACE_WHEN_FULLY_WATCHED,
         };
-        pace.interval_after(self.last_scan_duration).min(MAX_RESCAN_INTERVAL)
+        pace.interval_for_scan_duration(self.last_scan_duration).min(MAX_RESCAN_INTERVAL)
     }
 
-    pub fn time_until_due(&self, catalog: &Catalog, root_dir: &RootDir) -> Duration {
-        if self.is_running() {
+    pub fn time_until_due(&self, catalog: &Catalog, root_dir: &WatchedRootDir) -> Duration {
+        if self.is_scan_running() {
             return Duration::MAX;
         }
         if self.may_have_lost_events {
             return Duration::ZERO;
         }
-        let mut interval = self.interval(catalog, root_dir);
+        let mut interval = self.routine_scan_interval(catalog, root_dir);
         if self.may_have_missed_hard_link {
-            let last_scan_began = self.last_scan_ended - self.last_scan_duration;
-            if catalog.is_quick_scan_awaited_since(last_scan_began) {
+            let last_scan_began = self.last_scan_ended_at - self.last_scan_duration;
+            if catalog.is_small_and_awaited_since(last_scan_began) {
                 return Duration::ZERO;
             }
-            let sooner = PACE_AFTER_MISSED_HARD_LINK.interval_after(self.last_scan_duration);
+            let sooner =
+                PACE_AFTER_MISSED_HARD_LINK.interval_for_scan_duration(self.last_scan_duration);
             interval = interval.min(sooner);
         }
-        interval.saturating_sub(self.last_scan_ended.elapsed())
+        interval.saturating_sub(self.last_scan_ended_at.elapsed())
     }
 
     /// Starts a scan, which wakes the updater when it ends. A routine scan uses only one thread.
     pub fn start_scan(
         &mut self,
         catalog: &Arc<Catalog>,
-        root_dir: &Arc<RootDir>,
+        root_dir: &Arc<WatchedRootDir>,
         snapshot: &CatalogSnapshot,
         workers: &WorkerRegistry,
     ) {
@@ -155,11 +156,11 @@ impl RescanScheduler {
                 0
             },
             is_cancelled: is_cancelled.clone(),
-            result: result_sender,
+            result_sender,
         };
-        self.running = Some(RunningRescan {
-            result,
-            began: Instant::now(),
+        self.running_scan = Some(RunningRescan {
+            result_receiver: result,
+            began_at: Instant::now(),
             began_wall_clock: SystemTime::now(),
             is_cancelled,
         });
@@ -171,32 +172,32 @@ impl RescanScheduler {
     }
 
     /// Returns the result of the running scan, if it has ended since the last call.
-    pub fn take_finished(&mut self) -> Result<Option<FinishedRescan>, CatalogDamaged> {
-        let Some(running) = &self.running else { return Ok(None) };
-        let received = running.result.try_recv();
+    pub fn take_finished_scan(&mut self) -> Result<Option<FinishedRescan>, CatalogDamaged> {
+        let Some(running) = &self.running_scan else { return Ok(None) };
+        let received = running.result_receiver.try_recv();
         if matches!(received, Err(TryRecvError::Empty)) {
             return Ok(None);
         }
         let began = running.began_wall_clock;
-        self.last_scan_ended = Instant::now();
-        self.last_scan_duration = running.began.elapsed();
-        self.running = None;
+        self.last_scan_ended_at = Instant::now();
+        self.last_scan_duration = running.began_at.elapsed();
+        self.running_scan = None;
         let Ok(differences) = received else { return Ok(None) };
         if !self.has_lost_events_during_scan {
             self.may_have_lost_events = false;
         }
-        Ok(Some(FinishedRescan { differences: differences?, began }))
+        Ok(Some(FinishedRescan { changed_entries: differences?, began_at: began }))
     }
 }
 
 /// The thread that makes one full scan of a root.
 struct RescanWorker {
     catalog: Arc<Catalog>,
-    root_dir: Arc<RootDir>,
+    root_dir: Arc<WatchedRootDir>,
     snapshot: CatalogSnapshot,
     extra_thread_count: usize,
     is_cancelled: Arc<AtomicBool>,
-    result: Sender<Result<DirtySet, CatalogDamaged>>,
+    result_sender: Sender<Result<DirtySet, CatalogDamaged>>,
 }
 
 impl Worker for RescanWorker {
@@ -206,9 +207,9 @@ impl Worker for RescanWorker {
         format!("rescan {}", self.catalog.root_path().display())
     }
 
-    fn run(self, status: WorkerStatus) {
+    fn run(self, status: WorkerStatusHandle) {
         lower_thread_priority();
-        let _busy = status.busy();
+        let _busy = status.mark_busy_until_dropped();
         let mut row_count = 0_u64;
         let rows = Crawl::new(&self.root_dir, b"", self.extra_thread_count)
             .take_while(|_| !self.is_cancelled.load(Relaxed))
@@ -218,18 +219,18 @@ impl Worker for RescanWorker {
                 }
                 row_count += 1;
             });
-        let differences = find_differences(rows, &self.snapshot);
+        let differences = diff_disk_against_snapshot(rows, &self.snapshot);
         if let Err(error) = &differences {
             status.record_error(error);
         }
         // The receiver has gone only if the scan was cancelled, and then nobody wants the result.
-        let _ = self.result.send(differences);
+        let _ = self.result_sender.send(differences);
         self.catalog.wake_updater();
     }
 }
 
 /// Merges the sorted rows from the disk with those of the snapshot, and returns the entries that differ.
-fn find_differences(
+fn diff_disk_against_snapshot(
     mut disk_rows: impl Iterator<Item = CatalogRow>,
     snapshot: &CatalogSnapshot,
 ) -> Result<DirtySet, CatalogDamaged> {
@@ -237,12 +238,12 @@ fn find_differences(
     // For a directory that only one side has, its own entry is enough, and its contents are skipped.
     let mut one_sided_dirs: HashSet<Vec<u8>> = HashSet::default();
     let mut add_difference = |row: &CatalogRow, is_one_sided: bool| {
-        if key::self_and_ancestors(&row.dir).any(|dir| one_sided_dirs.contains(dir)) {
+        if key::self_and_ancestors(&row.parent_dir_key).any(|dir| one_sided_dirs.contains(dir)) {
             return;
         }
         differences.add_modified(row.key());
         if is_one_sided && row.kind == EntryKind::Dir {
-            one_sided_dirs.insert(key::to_dir_key(row.key()));
+            one_sided_dirs.insert(key::row_key_to_dir_key(row.key()));
         }
     };
     let mut stored_rows = snapshot.rows();

@@ -12,7 +12,7 @@ use crate::query::{EntryKind, InodeAttributes};
 #[derive(Clone, Debug, PartialEq)]
 pub struct CatalogRow {
     /// The key of the directory that contains the entry.
-    pub dir: Arc<[u8]>,
+    pub parent_dir_key: Arc<[u8]>,
     pub name: Box<[u8]>,
     pub kind: EntryKind,
     /// The catalog stores neither `atime` nor the device, so both are 0 here.
@@ -52,13 +52,13 @@ impl<'a> RowChange<'a> {
 impl CatalogRow {
     pub fn read_failure(dir: &Arc<[u8]>, name: &[u8], error: &std::io::Error) -> Self {
         let errno = error.raw_os_error().unwrap_or(libc::EIO);
-        Self::placeholder(dir, name, RowMarker::ReadFailed(errno))
+        Self::unread_placeholder(dir, name, RowMarker::ReadFailed(errno))
     }
 
     /// Creates a row that stands for something that was not read. Its kind has no meaning.
-    pub fn placeholder(dir: &Arc<[u8]>, name: &[u8], marker: RowMarker) -> Self {
+    pub fn unread_placeholder(dir: &Arc<[u8]>, name: &[u8], marker: RowMarker) -> Self {
         Self {
-            dir: dir.clone(),
+            parent_dir_key: dir.clone(),
             name: name.into(),
             kind: EntryKind::Fifo,
             attributes: InodeAttributes::default(),
@@ -67,7 +67,7 @@ impl CatalogRow {
     }
 
     pub fn key(&self) -> RowKey<'_> {
-        (&self.dir, &self.name)
+        (&self.parent_dir_key, &self.name)
     }
 
     /// Returns whether the row stands for an entry that could not be read or is not entered.
@@ -75,11 +75,11 @@ impl CatalogRow {
         matches!(self.marker.as_deref(), Some(RowMarker::ReadFailed(_) | RowMarker::NotEntered(_)))
     }
 
-    pub fn is_restricted_dir(&self) -> bool {
+    pub fn is_permission_restricted_dir(&self) -> bool {
         matches!(self.marker.as_deref(), Some(RowMarker::Restricted(_)))
     }
 
-    pub fn boundary(&self) -> Option<WalkBoundary> {
+    pub fn not_entered_reason(&self) -> Option<WalkBoundary> {
         match self.marker.as_deref() {
             Some(RowMarker::NotEntered(boundary)) => Some(*boundary),
             _ => None,
@@ -87,6 +87,6 @@ impl CatalogRow {
     }
 
     pub fn has_other_hard_links(&self) -> bool {
-        self.kind != EntryKind::Dir && self.attributes.links > 1
+        self.kind != EntryKind::Dir && self.attributes.hard_link_count > 1
     }
 }

@@ -33,7 +33,7 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(1);
 pub struct CatalogSet {
     catalogs: Arc<CatalogList>,
     /// The catalogs that have been removed, but whose threads may still write to their files.
-    stopping: Mutex<Vec<Arc<Catalog>>>,
+    stopping_catalogs: Mutex<Vec<Arc<Catalog>>>,
     workers: WorkerRegistry,
 }
 
@@ -42,16 +42,16 @@ pub struct CatalogSet {
 pub struct CatalogHealth {
     /// The number of files in all the catalogs, or `None` if no catalog is ready.
     pub file_count: Option<u64>,
-    pub state: String,
+    pub phase_description: String,
     pub warnings: Vec<String>,
     /// Whether the caller waited for the catalogs to become current, and they all did.
-    pub is_settled: bool,
+    pub has_caught_up: bool,
 }
 
 impl CatalogSet {
     /// Creates an empty set, whose updater and rescan threads are listed in `workers`.
     pub fn new(workers: WorkerRegistry) -> Self {
-        Self { catalogs: Arc::default(), stopping: Mutex::default(), workers }
+        Self { catalogs: Arc::default(), stopping_catalogs: Mutex::default(), workers }
     }
 
     fn all_catalogs(&self) -> Vec<Arc<Catalog>> {
@@ -64,16 +64,20 @@ impl CatalogSet {
 
     /// Returns whether a removed catalog of this root still uses its files. The root must not be added
     /// again until it no longer does.
-    pub fn is_stopping(&self, root: &[u8]) -> bool {
-        let mut stopping = self.stopping.lock();
+    pub fn is_catalog_still_stopping(&self, root: &[u8]) -> bool {
+        let mut stopping = self.stopping_catalogs.lock();
         stopping.retain(|catalog| catalog.state.lock().phase != CatalogPhase::Stopped);
         stopping.iter().any(|catalog| catalog.root.path == root)
     }
 
     /// Opens the root's catalog and starts its updater. The catalog answers at once from what it has
     /// stored, and then catches up. Files from a newer Glance are left alone, with no catalog started.
-    pub fn add(&self, root: Root, settings: &Arc<CatalogSettings>) -> io::Result<()> {
-        let dir = settings.dir.join(&blake3::hash(&root.path).to_hex()[..16]);
+    pub fn open_and_start_catalog(
+        &self,
+        root: Root,
+        settings: &Arc<CatalogSettings>,
+    ) -> io::Result<()> {
+        let dir = settings.storage_dir.join(&blake3::hash(&root.path).to_hex()[..16]);
         if let Err(error) = DirBuilder::new().recursive(true).mode(0o700).create(&dir) {
             debug!(%error, "cannot make the catalog's directory; each write will report that");
         }
@@ -103,18 +107,18 @@ impl CatalogSet {
     }
 
     /// Stops the root's catalog. Its files are kept, in case the root is added again.
-    pub fn remove(&self, root: &[u8]) {
+    pub fn stop_and_remove_catalog(&self, root: &[u8]) {
         let Some(catalog) = self.find_catalog(root) else { return };
         self.catalogs.write().retain(|other| !Arc::ptr_eq(other, &catalog));
         stop_updaters(std::slice::from_ref(&catalog));
-        self.stopping.lock().push(catalog);
+        self.stopping_catalogs.lock().push(catalog);
     }
 
     /// Returns a view of a catalog for each start directory, or `None` where no catalog covers it.
     ///
     /// It first waits briefly for the catalogs to apply the latest changes. With `max_age`, it also has
     /// them read the entries that change without an event again, if those are getting too old.
-    pub fn views(
+    pub fn catch_up_and_open_views(
         &self,
         starts: &[Arc<StartDir>],
         max_age: Option<Duration>,
@@ -135,7 +139,7 @@ impl CatalogSet {
             }
             let phase = catalog.state.lock().phase;
             if matches!(phase, CatalogPhase::Following(_)) {
-                catalog.catch_up(CatchUpTarget::PendingEvents, deadline);
+                catalog.request_catch_up_and_wait(CatchUpTarget::PendingEvents, deadline);
             }
         }
         let view_of = |start: &Arc<StartDir>| {
@@ -146,13 +150,13 @@ impl CatalogSet {
     }
 
     /// Returns a new follower of the root's catalog, or `None` if the root has no catalog.
-    pub fn follow(&self, root: &Root) -> Option<CatalogFollower> {
+    pub fn new_follower(&self, root: &Root) -> Option<CatalogFollower> {
         self.find_catalog(&root.path).map(CatalogFollower::new)
     }
 
     /// Returns the current revision of the root's catalog. A follower that has reached this revision
     /// has seen every change that the catalog has published so far.
-    pub fn revision(&self, root: &[u8]) -> Option<u64> {
+    pub fn catalog_revision(&self, root: &[u8]) -> Option<u64> {
         self.find_catalog(root).map(|catalog| catalog.state.lock().revision)
     }
 
@@ -166,8 +170,8 @@ impl CatalogSet {
     /// Reports on the catalogs. With a `timeout`, it first waits up to that long for them to be current.
     pub fn health(&self, timeout: Option<Duration>) -> CatalogHealth {
         let catalogs = self.all_catalogs();
-        let is_settled =
-            timeout.is_some_and(|timeout| wait_until_settled(&catalogs, Instant::now() + timeout));
+        let is_settled = timeout
+            .is_some_and(|timeout| wait_until_caught_up(&catalogs, Instant::now() + timeout));
         let mut file_count = None;
         let mut warnings = Vec::new();
         let mut phases = Vec::new();
@@ -181,7 +185,12 @@ impl CatalogSet {
         }
         phases.sort();
         phases.dedup();
-        CatalogHealth { file_count, state: phases.join("; "), warnings, is_settled }
+        CatalogHealth {
+            file_count,
+            phase_description: phases.join("; "),
+            warnings,
+            has_caught_up: is_settled,
+        }
     }
 
     /// Stops every updater, and waits briefly for each to store its last changes.
@@ -199,7 +208,7 @@ impl Drop for CatalogSet {
 /// Hashes the settings that decide what a catalog contains, so that a change to them causes a rebuild.
 fn hash_settings(root: &Root, settings: &CatalogSettings) -> u64 {
     let mut hasher = blake3::Hasher::new();
-    for part in settings.excludes.iter().map(Pattern::source).chain([&root.real_path[..]]) {
+    for part in settings.excludes.iter().map(Pattern::glob_text).chain([&root.real_path[..]]) {
         hasher.update(part).update(b"\0");
     }
     u64::from_le_bytes(hasher.finalize().as_bytes().as_chunks().0[0])
@@ -218,14 +227,16 @@ fn describe_phase(catalog: &Catalog, phase: CatalogPhase) -> String {
 }
 
 /// Waits for all the catalogs to match the disk, and returns whether they did before the deadline.
-fn wait_until_settled(catalogs: &[Arc<Catalog>], deadline: Instant) -> bool {
+fn wait_until_caught_up(catalogs: &[Arc<Catalog>], deadline: Instant) -> bool {
     for catalog in catalogs {
         catalog.request_silent_change_check_if_older_than(Duration::from_millis(1));
         catalog.must_reread_mounts.store(true, Relaxed);
     }
     // Each catalog is asked twice, because one may pass changed hard links on to another.
     let mut two_rounds = catalogs.iter().chain(catalogs);
-    two_rounds.all(|catalog| catalog.catch_up(CatchUpTarget::Settled, deadline))
+    two_rounds.all(|catalog| {
+        catalog.request_catch_up_and_wait(CatchUpTarget::PendingEventsAndRescans, deadline)
+    })
 }
 
 fn stop_updaters(catalogs: &[Arc<Catalog>]) {
@@ -239,6 +250,10 @@ fn stop_updaters(catalogs: &[Arc<Catalog>]) {
     }
     for catalog in signalled {
         let is_running = |state: &mut CatalogState| state.phase != CatalogPhase::Stopped;
-        catalog.state_changed.wait_while_until(&mut catalog.state.lock(), is_running, deadline);
+        catalog.state_changed_condvar.wait_while_until(
+            &mut catalog.state.lock(),
+            is_running,
+            deadline,
+        );
     }
 }

@@ -8,10 +8,10 @@ use crate::query::Pattern;
 
 pub struct CatalogSettings {
     /// The directory that holds a subdirectory for the catalog of each root.
-    pub dir: PathBuf,
+    pub storage_dir: PathBuf,
     /// The real path of the node's state directory. Events in it are ignored, because saving one
     /// change to the catalog would cause the next.
-    pub state_dir: Vec<u8>,
+    pub node_state_dir: Vec<u8>,
     pub excludes: Vec<Pattern>,
     pub watch_mode: WatchMode,
     /// The time between full scans of a root. By default it is a multiple of how long a scan takes.

@@ -33,16 +33,16 @@ pub struct Catalog {
     pub root: Root,
     pub settings: Arc<CatalogSettings>,
     pub state: Mutex<CatalogState>,
-    pub state_changed: Condvar,
+    pub state_changed_condvar: Condvar,
     pub history: Mutex<GrowthHistory>,
     /// Writing to this eventfd wakes the updater.
     pub wake_fd: OwnedFd,
     /// The number of entries that the initial crawl has read so far.
     pub crawled_entry_count: AtomicU64,
     /// The inodes of files that have changed under another root, and may have hard links under this one.
-    pub inodes_changed_elsewhere: Mutex<HashSet<u64>>,
+    pub inodes_changed_under_other_roots: Mutex<HashSet<u64>>,
     /// This list includes the catalog itself.
-    node_catalogs: Weak<CatalogList>,
+    all_catalogs_on_node: Weak<CatalogList>,
     /// Whether a file may have been modified through a short-lived hard link under another root.
     pub may_have_missed_hard_link: AtomicBool,
     /// Whether the updater is to read the mount table again. Renaming a directory above a mount point
@@ -67,13 +67,13 @@ pub struct CatalogState {
     pub phase: CatalogPhase,
     pub warnings: Vec<String>,
     /// Each request for the updater to catch up gets the next number.
-    last_catch_up_request: u64,
-    last_completed_catch_up_request: u64,
+    last_catch_up_request_id: u64,
+    last_completed_catch_up_id: u64,
     /// Whether the updater had no dirty entries and no running scan at the end of its last pass.
-    is_settled: bool,
+    is_fully_caught_up: bool,
     /// When someone last began to wait for the catalog to have no dirty entries and no running
     /// scan.
-    settle_requested_at: Option<Instant>,
+    full_catch_up_requested_at: Option<Instant>,
 }
 
 /// What the updater of a catalog is doing.
@@ -97,7 +97,7 @@ pub enum CatchUpTarget {
     /// The updater applies the events that have arrived so far.
     PendingEvents,
     /// The updater also finishes any full scan, and has no dirty entries left.
-    Settled,
+    PendingEventsAndRescans,
 }
 
 impl Catalog {
@@ -112,12 +112,12 @@ impl Catalog {
             root,
             settings,
             state: CatalogState { served_snapshot: served, ..CatalogState::default() }.into(),
-            state_changed: Condvar::new(),
+            state_changed_condvar: Condvar::new(),
             history: history.into(),
             wake_fd: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
             crawled_entry_count: AtomicU64::new(0),
-            inodes_changed_elsewhere: Mutex::default(),
-            node_catalogs,
+            inodes_changed_under_other_roots: Mutex::default(),
+            all_catalogs_on_node: node_catalogs,
             may_have_missed_hard_link: false.into(),
             must_reread_mounts: false.into(),
             is_silent_change_check_requested: false.into(),
@@ -136,63 +136,63 @@ impl Catalog {
     }
 
     /// Changes the published state, and wakes every thread that waits for a change.
-    pub fn publish(&self, change: impl FnOnce(&mut CatalogState)) {
+    pub fn update_state_and_notify(&self, change: impl FnOnce(&mut CatalogState)) {
         let mut state = self.state.lock();
         change(&mut state);
         state.revision += 1;
         drop(state);
-        self.state_changed.notify_all();
+        self.state_changed_condvar.notify_all();
     }
 
     /// Returns the number of the latest request for the updater to catch up.
-    pub fn last_catch_up_request(&self) -> u64 {
-        self.state.lock().last_catch_up_request
+    pub fn last_catch_up_request_id(&self) -> u64 {
+        self.state.lock().last_catch_up_request_id
     }
 
-    /// Releases the callers of [`Self::catch_up`] whose requests are numbered up to `request`.
+    /// Releases the callers of [`Self::request_catch_up_and_wait`] whose requests are numbered up to `request`.
     pub fn complete_catch_up_requests(&self, request: u64, is_settled: bool) {
-        self.publish(|state| {
-            state.last_completed_catch_up_request = request;
-            state.is_settled = is_settled;
+        self.update_state_and_notify(|state| {
+            state.last_completed_catch_up_id = request;
+            state.is_fully_caught_up = is_settled;
         });
     }
 
     /// Asks the updater to catch up with the disk, and returns whether it did so before the deadline.
-    pub fn catch_up(&self, target: CatchUpTarget, deadline: Instant) -> bool {
-        let must_settle = target == CatchUpTarget::Settled;
+    pub fn request_catch_up_and_wait(&self, target: CatchUpTarget, deadline: Instant) -> bool {
+        let must_settle = target == CatchUpTarget::PendingEventsAndRescans;
         let mut state = self.state.lock();
         if must_settle {
-            state.settle_requested_at = Some(Instant::now());
+            state.full_catch_up_requested_at = Some(Instant::now());
         }
-        state.last_catch_up_request += 1;
-        let request = state.last_catch_up_request;
+        state.last_catch_up_request_id += 1;
+        let request = state.last_catch_up_request_id;
         self.wake_updater();
         let is_behind = |state: &mut CatalogState| {
-            state.last_completed_catch_up_request < request || (must_settle && !state.is_settled)
+            state.last_completed_catch_up_id < request || (must_settle && !state.is_fully_caught_up)
         };
-        !self.state_changed.wait_while_until(&mut state, is_behind, deadline).timed_out()
+        !self.state_changed_condvar.wait_while_until(&mut state, is_behind, deadline).timed_out()
     }
 
     /// Returns whether someone has begun to wait for the catalog to match the disk since `time`,
     /// and the catalog is so small that a full scan would not keep them waiting long.
-    pub fn is_quick_scan_awaited_since(&self, time: Instant) -> bool {
+    pub fn is_small_and_awaited_since(&self, time: Instant) -> bool {
         let state = self.state.lock();
         let served = state.served_snapshot.as_ref();
         let is_small =
             served.is_some_and(|(snapshot, _)| snapshot.blocks.len() <= MAX_QUICK_SCAN_BLOCKS);
-        is_small && state.settle_requested_at > Some(time)
+        is_small && state.full_catch_up_requested_at > Some(time)
     }
 
     /// Stops queries from using the catalog, and has the updater rebuild it.
-    pub fn report_damage(&self) {
+    pub fn mark_damaged_for_rebuild(&self) {
         self.is_damaged.store(true, Relaxed);
         self.wake_updater();
     }
 
     /// Returns the node's other catalogs that may be on this file system, and so may share hard links
     /// with this one.
-    pub fn siblings_on_file_system(&self, file_system_id: u64) -> Vec<Arc<Self>> {
-        let Some(catalogs) = self.node_catalogs.upgrade() else { return Vec::new() };
+    pub fn other_catalogs_on_file_system(&self, file_system_id: u64) -> Vec<Arc<Self>> {
+        let Some(catalogs) = self.all_catalogs_on_node.upgrade() else { return Vec::new() };
         let mut siblings = catalogs.read().clone();
         siblings.retain(|sibling| !std::ptr::eq(&**sibling, self));
         siblings.retain(|sibling| {

@@ -22,7 +22,7 @@ impl CatalogSnapshot {
     }
 
     /// Returns the blocks that may have rows in the range.
-    pub fn blocks_in(&self, range: &RowRange) -> &[Arc<CatalogBlock>] {
+    pub fn blocks_overlapping(&self, range: &RowRange) -> &[Arc<CatalogBlock>] {
         let first = self.blocks.partition_point(|block| block.last_key() < range.start());
         let rest = &self.blocks[first..];
         &rest[..rest.partition_point(|block| block.first_key() < range.end())]

@@ -6,7 +6,7 @@ use super::execution::Execution;
 use super::machine::Executor;
 use super::share::QueryShare;
 use crate::engine::walk::WalkControl;
-use crate::query::{Partial, Plan, QueryError};
+use crate::query::{PartialResult, Plan, QueryError};
 
 /// Returns this machine's partial result for a plan over directory entries.
 pub fn run(
@@ -14,9 +14,9 @@ pub fn run(
     plan: &Arc<Plan>,
     share: &QueryShare,
     control: &mut WalkControl<'_>,
-) -> Result<Partial, QueryError> {
-    let mut execution = Execution::start(executor, plan, share)?;
-    let views = execution.usable_views();
+) -> Result<PartialResult, QueryError> {
+    let mut execution = Execution::resolve_paths_and_open_views(executor, plan, share)?;
+    let views = execution.views_usable_instead_of_walk();
     execution.scan_catalogs(&views, control)?;
-    execution.finish(control)
+    execution.walk_remaining_and_merge(control)
 }

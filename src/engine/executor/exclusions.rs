@@ -28,14 +28,14 @@ pub fn exclusions_for_start_dirs(
         };
         let relative = path::strip_ancestor(&start.real_path, &root.real_path).unwrap_or_default();
         let path_in_root = path::join(&root.path, relative);
-        if path_in_root == start.path {
+        if path_in_root == start.display_path {
             return true;
         }
-        for pattern in excludes.iter().filter(|pattern| pattern.source().contains(&b'/')) {
-            let any_levels: &[u8] = if pattern.is_anchored() { b"" } else { b"/**/" };
-            let absolute_glob = [any_levels, pattern.source()].concat();
-            let spellings = rebase_glob(&absolute_glob, &path_in_root, &start.path);
-            patterns.extend(spellings.iter().flat_map(|spelling| Pattern::glob(spelling)));
+        for pattern in excludes.iter().filter(|pattern| pattern.glob_text().contains(&b'/')) {
+            let any_levels: &[u8] = if pattern.is_anchored_at_root() { b"" } else { b"/**/" };
+            let absolute_glob = [any_levels, pattern.glob_text()].concat();
+            let spellings = rebase_glob(&absolute_glob, &path_in_root, &start.display_path);
+            patterns.extend(spellings.iter().flat_map(|spelling| Pattern::for_exclude(spelling)));
         }
         !is_excluded(excludes, &path_in_root, &root.path)
     });
@@ -47,8 +47,8 @@ pub fn exclusions_for_start_dirs(
 pub fn rebase_glob(glob: &[u8], from: &[u8], to: &[u8]) -> Vec<Vec<u8>> {
     let components: Vec<&[u8]> = path::components(glob).collect();
     let prefix_matches_from = |length: usize| {
-        let prefix = Pattern::glob(&path::join(b"/", &components[..length].join(&b'/')));
-        prefix.is_ok_and(|prefix| prefix.matches(from, &from[path::name_offset(from)..]))
+        let prefix = Pattern::for_exclude(&path::join(b"/", &components[..length].join(&b'/')));
+        prefix.is_ok_and(|prefix| prefix.matches(from, &from[path::file_name_offset(from)..]))
     };
     let mut globs = Vec::new();
     for split in 0..components.len() {

@@ -12,7 +12,7 @@ use super::share::QueryShare;
 use crate::base::path;
 use crate::engine::catalog;
 use crate::engine::walk::{PathRequest, StartDir, WalkControl};
-use crate::query::{EntryKind, GrowthSource, Partial, PathProblem, Plan, QueryError};
+use crate::query::{EntryKind, GrowthSource, PartialResult, PathProblem, Plan, QueryError};
 
 /// How many levels above a deleted directory are searched for one that still exists.
 const MAX_ANCESTOR_LEVELS: usize = 64;
@@ -24,29 +24,31 @@ pub fn run(
     plan: &Arc<Plan>,
     share: &QueryShare,
     control: &mut WalkControl<'_>,
-) -> Result<Partial, QueryError> {
-    let mut execution = Execution::start(executor, plan, share)?;
-    for partial in growth_of_deleted_dirs(&execution, share, source.period)? {
-        execution.catalog_partials.push(partial);
+) -> Result<PartialResult, QueryError> {
+    let mut execution = Execution::resolve_paths_and_open_views(executor, plan, share)?;
+    for partial in growth_of_deleted_dirs(&execution, share, source.lookback_period)? {
+        execution.catalog_partial_results.push(partial);
     }
 
-    let mut views = execution.recent_views();
-    views.retain(|view| view.start.kind == EntryKind::Dir);
+    let mut views = execution.views_within_max_age();
+    views.retain(|view| view.start_dir.kind == EntryKind::Dir);
     // If a catalog proves to be damaged, the start directories remain and are reported below.
-    if let Ok(partial) = catalog::query_growth(&views, source.period, execution.catalog_query()) {
-        execution.accept_answer(&views, partial);
+    if let Ok(partial) =
+        catalog::query_growth(&views, source.lookback_period, execution.catalog_query())
+    {
+        execution.accept_catalog_answer(&views, partial);
     }
 
     // A walk cannot tell what has changed, so each start directory that remains is a problem.
-    for start in std::mem::take(&mut execution.located_paths.starts) {
+    for start in std::mem::take(&mut execution.located_paths.start_dirs) {
         let reason = match start.kind {
             EntryKind::Dir => "it has no history, since it has no catalog yet or keeps none",
             _ => "only directories have a history; ask about its parent",
         };
-        let problem = PathProblem { path: start.path.clone(), reason: reason.into() };
+        let problem = PathProblem { path: start.display_path.clone(), reason: reason.into() };
         execution.located_paths.problems.insert(problem);
     }
-    execution.finish(control)
+    execution.walk_remaining_and_merge(control)
 }
 
 /// One of the plan's paths that no longer exists.
@@ -54,9 +56,9 @@ struct DeletedDir<'a> {
     /// The position of the path in the plan.
     path_index: u32,
     /// The nearest directory above it that still exists.
-    ancestor: Arc<StartDir>,
+    nearest_existing_ancestor: Arc<StartDir>,
     /// Its path relative to that ancestor.
-    relative_path: &'a [u8],
+    path_below_ancestor: &'a [u8],
     real_path: Vec<u8>,
 }
 
@@ -66,7 +68,7 @@ fn growth_of_deleted_dirs(
     execution: &Execution<'_>,
     share: &QueryShare,
     period: Duration,
-) -> Result<Vec<Partial>, QueryError> {
+) -> Result<Vec<PartialResult>, QueryError> {
     let Execution { executor, plan, .. } = *execution;
     let mut deleted_dirs = find_deleted_dirs(execution, share)?;
     // A path within another one is counted as part of that one, so the outer paths come first.
@@ -74,24 +76,26 @@ fn growth_of_deleted_dirs(
 
     // These are the file system and the real path of each directory that is counted already.
     let mut counted: Vec<(u64, &[u8])> = Vec::new();
-    for start in &execution.located_paths.starts {
+    for start in &execution.located_paths.start_dirs {
         counted.push((start.file_system_id, &start.real_path));
     }
     let mut partials = Vec::new();
     for dir in &deleted_dirs {
-        let views = executor.catalogs.views(std::slice::from_ref(&dir.ancestor), None);
+        let views = executor
+            .catalogs
+            .catch_up_and_open_views(std::slice::from_ref(&dir.nearest_existing_ancestor), None);
         let Some(Some(view)) = views.first() else { continue };
         let growth = view
-            .growth_of_deleted_dir(dir.relative_path, period, execution.catalog_query())
+            .growth_of_deleted_dir(dir.path_below_ancestor, period, execution.catalog_query())
             .map_err(|_| QueryError::CatalogDamaged)?;
         let Some(growth) = growth else { continue };
 
-        let file_system = dir.ancestor.file_system_id;
+        let file_system = dir.nearest_existing_ancestor.file_system_id;
         let is_counted = counted.iter().any(|&(outer_file_system, outer_path)| {
             outer_file_system == file_system && path::is_within(&dir.real_path, outer_path)
         });
-        let mut partial = if is_counted { Partial::new(plan) } else { growth };
-        partial.paths_found.insert(dir.path_index);
+        let mut partial = if is_counted { PartialResult::new(plan) } else { growth };
+        partial.found_path_indexes.insert(dir.path_index);
         partials.push(partial);
         counted.push((file_system, &dir.real_path));
     }
@@ -104,21 +108,24 @@ fn find_deleted_dirs<'a>(
     share: &QueryShare,
 ) -> Result<Vec<DeletedDir<'a>>, QueryError> {
     let plan = execution.plan;
-    let requests = execution.executor.path_requests(plan, share, execution.viewer.as_ref());
+    let requests =
+        execution.executor.path_requests_per_root(plan, share, execution.viewer.as_ref());
     let mut deleted_dirs = Vec::new();
-    for (position, given) in (0..).zip(&plan.paths) {
-        if execution.located_paths.found_path_indexes.contains(&position) {
+    for (position, given) in (0..).zip(&plan.search_paths) {
+        if execution.located_paths.found_query_path_indexes.contains(&position) {
             continue;
         }
-        let own_requests = requests.iter().filter(|request| request.path_index == Some(position));
+        let own_requests =
+            requests.iter().filter(|request| request.query_path_index == Some(position));
         let own_requests = own_requests.cloned().collect();
         if let Some(ancestor) = nearest_existing_ancestor(execution, given, own_requests)? {
-            let relative_path = path::strip_ancestor(given, &ancestor.path).unwrap_or_default();
+            let relative_path =
+                path::strip_ancestor(given, &ancestor.display_path).unwrap_or_default();
             let real_path = path::join(&ancestor.real_path, relative_path);
             deleted_dirs.push(DeletedDir {
                 path_index: position,
-                ancestor,
-                relative_path,
+                nearest_existing_ancestor: ancestor,
+                path_below_ancestor: relative_path,
                 real_path,
             });
         }
@@ -141,9 +148,11 @@ fn nearest_existing_ancestor(
         for request in &mut requests {
             request.path = ancestor.to_vec();
         }
-        let located = execution.executor.locate_start_dirs(&requests, execution.locate_deadline)?;
-        let mut starts = located.starts.into_iter();
-        let found = starts.find(|start| start.path == ancestor && start.kind == EntryKind::Dir);
+        let located =
+            execution.executor.locate_start_dirs(&requests, execution.path_resolution_deadline)?;
+        let mut starts = located.start_dirs.into_iter();
+        let found =
+            starts.find(|start| start.display_path == ancestor && start.kind == EntryKind::Dir);
         if found.is_some() {
             return Ok(found);
         }

@@ -4,12 +4,13 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::operators::Operators;
+use super::operators::OperatorPolicy;
 use super::share::QueryShare;
 use crate::engine::catalog::CatalogSet;
 use crate::engine::similarity::indexer::SimilarityIndexers;
 use crate::engine::walk::{
-    self, DiskRowMode, LocatedPaths, MountTable, PathRequest, Root, SubmountPolicy, Viewer,
+    self, DiskRowMode, LocatedStartDirs, MountTable, PathRequest, QueryingUser, Root,
+    SubmountPolicy,
 };
 use crate::query::{Pattern, Plan, QueryError};
 
@@ -22,20 +23,20 @@ pub struct Executor {
     /// read any path that its plan names.
     pub roots: Option<Vec<Root>>,
     /// Whether a query without a node also reads the local disks that are mounted below its paths.
-    pub cross_mounts: bool,
+    pub crosses_local_mounts: bool,
     /// Whether a path on a mount below a root counts as outside that root.
     pub refuses_mounts_below_roots: bool,
     /// The paths of the roots whose XML documents may be read.
-    pub xml_roots: Vec<Vec<u8>>,
+    pub xml_enabled_root_paths: Vec<Vec<u8>>,
     pub excludes: Vec<Pattern>,
     pub catalogs: Arc<CatalogSet>,
     pub similarity_indexers: Arc<SimilarityIndexers>,
-    pub operators: Operators,
+    pub operator_policy: OperatorPolicy,
 }
 
 impl Executor {
     /// Returns an executor for a query without a node, which reads whatever this process may read.
-    pub fn local(node: String, excludes: Vec<Pattern>) -> Self {
+    pub fn without_node(node: String, excludes: Vec<Pattern>) -> Self {
         Self { node_name: node, excludes, ..Self::default() }
     }
 
@@ -49,30 +50,30 @@ impl Executor {
         &self,
         requests: &[PathRequest],
         deadline: Option<Instant>,
-    ) -> Result<LocatedPaths, QueryError> {
+    ) -> Result<LocatedStartDirs, QueryError> {
         walk::locate_start_dirs(requests, self.roots(), &self.excludes, deadline)
     }
 
     /// Returns a request for each of the plan's paths within each root.
-    pub(super) fn path_requests(
+    pub(super) fn path_requests_per_root(
         &self,
         plan: &Plan,
         share: &QueryShare,
-        viewer: Option<&Arc<Viewer>>,
+        viewer: Option<&Arc<QueryingUser>>,
     ) -> Vec<PathRequest> {
         let submount_policy = match share {
-            _ if self.refuses_mounts_below_roots => SubmountPolicy::Refuse,
-            QueryShare::AllBut(_) => SubmountPolicy::OfferShared,
+            _ if self.refuses_mounts_below_roots => SubmountPolicy::TreatAsOutsideRoot,
+            QueryShare::AllBut(_) => SubmountPolicy::OfferToCoordinatorIfShared,
             QueryShare::Only(_) => SubmountPolicy::Read,
         };
         let request_for = |position: Option<u32>, path: &Vec<u8>| PathRequest {
             submount_policy,
             path: path.clone(),
-            path_index: position,
-            viewer: viewer.cloned(),
+            query_path_index: position,
+            querying_user: viewer.cloned(),
             ..PathRequest::default()
         };
-        let numbered_paths = || (0..).map(Some).zip(&plan.paths);
+        let numbered_paths = || (0..).map(Some).zip(&plan.search_paths);
         let Some(roots) = &self.roots else {
             return numbered_paths().map(|(position, path)| request_for(position, path)).collect();
         };
@@ -80,11 +81,12 @@ impl Executor {
         let mut requests = Vec::new();
         for root in roots {
             // A disk that is mounted below a root, and read with it, is a directory of that root.
-            let outer_root = root.disk.as_ref().and_then(|disk| disk.part_of.as_ref());
+            let outer_root =
+                root.discovered_disk.as_ref().and_then(|disk| disk.counted_under_root.as_ref());
             let top = outer_root.unwrap_or(&root.path);
-            let whole_root = plan.paths.is_empty().then_some((None, top));
+            let whole_root = plan.search_paths.is_empty().then_some((None, top));
             for (position, path) in numbered_paths().chain(whole_root) {
-                let is_deferred = !share.includes(&root.path, position);
+                let is_deferred = !share.includes_path_in_root(&root.path, position);
                 if is_deferred && matches!(share, QueryShare::Only(_)) {
                     continue;
                 }
@@ -101,7 +103,7 @@ impl Executor {
 
     /// Returns a request for each local disk that is mounted below one of the requested paths.
     /// This serves a query without a node, whose paths take the place of roots.
-    pub(super) fn requests_for_disks_below(
+    pub(super) fn path_requests_for_submounted_disks(
         &self,
         requests: &[PathRequest],
     ) -> Result<Vec<PathRequest>, QueryError> {
@@ -110,7 +112,9 @@ impl Executor {
         let mounts = MountTable::read().unwrap_or_default();
         let mut disk_requests = Vec::new();
         for (top, request) in tops.iter().zip(requests) {
-            for disk in top.root.disks_below(&mounts, &self.excludes, DiskRowMode::WithinTheRoot) {
+            for disk in
+                top.root.disks_below(&mounts, &self.excludes, DiskRowMode::CountedInParentRoot)
+            {
                 disk_requests.push(PathRequest { root: Some(disk), ..request.clone() });
             }
         }

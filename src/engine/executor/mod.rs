@@ -20,11 +20,11 @@ use std::sync::Arc;
 pub use exclusions::{escape_glob, rebase_glob};
 pub use execution::can_use_catalog;
 pub use machine::Executor;
-pub use operators::Operators;
+pub use operators::OperatorPolicy;
 pub use share::{QueryPathInRoot, QueryShare};
 
 use super::walk::WalkControl;
-use crate::query::{Partial, Plan, QueryError, Source};
+use crate::query::{PartialResult, Plan, QueryError, Source};
 
 impl Executor {
     /// Runs a plan over those of its paths that `share` assigns to this machine, and returns the
@@ -34,7 +34,7 @@ impl Executor {
         plan: &Arc<Plan>,
         share: &QueryShare,
         control: &mut WalkControl<'_>,
-    ) -> Result<Partial, QueryError> {
+    ) -> Result<PartialResult, QueryError> {
         match &plan.source {
             Source::Entries(_) => entries::run(self, plan, share, control),
             Source::Growth(source) => growth::run(self, source, plan, share, control),

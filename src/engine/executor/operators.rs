@@ -3,7 +3,7 @@
 use std::ffi::{CString, OsStr};
 use std::os::unix::ffi::OsStrExt;
 
-use crate::engine::walk::Viewer;
+use crate::engine::walk::QueryingUser;
 use crate::query::Caller;
 
 /// The most groups that Linux lets one user have.
@@ -12,9 +12,9 @@ const MAX_GROUPS: libc::c_int = 65_536;
 /// The users who see every file and may change the cluster. They are root, the user that the node
 /// runs as, and the members of the group with this id.
 #[derive(Clone, Copy, Default)]
-pub struct Operators(pub Option<u32>);
+pub struct OperatorPolicy(pub Option<u32>);
 
-impl Operators {
+impl OperatorPolicy {
     /// Returns whether a user with this uid and these groups is an operator.
     pub fn is_operator(self, uid: Option<u32>, groups: &[u32]) -> bool {
         let is_root = uid == Some(0);
@@ -28,12 +28,15 @@ impl Operators {
     ///
     /// A caller from another machine is looked up by name, since ids differ between machines. One
     /// who has no account here sees only what every user may.
-    pub fn viewer_for(self, caller: Option<&Caller>) -> Option<Viewer> {
+    pub fn viewer_unless_operator(self, caller: Option<&Caller>) -> Option<QueryingUser> {
         let caller = caller?;
-        let ids = caller.local_ids.clone().or_else(|| look_up_ids(caller.name.as_ref()?));
+        let ids = caller
+            .local_uid_and_gids
+            .clone()
+            .or_else(|| look_up_uid_and_groups(caller.name.as_ref()?));
         let viewer = match ids {
-            Some((uid, groups)) => Viewer { uid: Some(uid), groups },
-            None => Viewer::default(),
+            Some((uid, groups)) => QueryingUser { uid: Some(uid), groups },
+            None => QueryingUser::default(),
         };
         let is_operator = self.is_operator(viewer.uid, &viewer.groups);
         (!is_operator).then_some(viewer)
@@ -41,7 +44,7 @@ impl Operators {
 }
 
 /// Returns the uid and the groups of the user with this name.
-fn look_up_ids(name: &[u8]) -> Option<(u32, Vec<u32>)> {
+fn look_up_uid_and_groups(name: &[u8]) -> Option<(u32, Vec<u32>)> {
     let user = uzers::get_user_by_name(OsStr::from_bytes(name))?;
     Some((user.uid(), groups_of_user(name, user.primary_group_id())))
 }

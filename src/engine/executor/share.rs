@@ -7,7 +7,7 @@
 #[derive(Clone, Debug, PartialEq)]
 pub struct QueryPathInRoot {
     /// The path of the root.
-    pub root: Vec<u8>,
+    pub root_path: Vec<u8>,
     /// The position of the path in the plan. It is `None` for a plan without paths, which reads the
     /// whole root.
     pub path_index: Option<u32>,
@@ -27,9 +27,9 @@ impl QueryShare {
     pub const ALL: Self = Self::AllBut(Vec::new());
 
     /// Returns whether the node is to read the plan's path at `position` within `root`.
-    pub fn includes(&self, root: &[u8], position: Option<u32>) -> bool {
+    pub fn includes_path_in_root(&self, root: &[u8], position: Option<u32>) -> bool {
         let is_this_part =
-            |part: &QueryPathInRoot| part.path_index == position && part.root == root;
+            |part: &QueryPathInRoot| part.path_index == position && part.root_path == root;
         match self {
             Self::AllBut(parts) => !parts.iter().any(is_this_part),
             Self::Only(parts) => parts.iter().any(is_this_part),

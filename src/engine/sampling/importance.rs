@@ -6,12 +6,12 @@ use crate::query::{AggregateFunction, AttributeMask, Entry, EvalInput, Expr, Pla
 const NANOS_PER_DAY: f64 = 86_400e9;
 
 /// The rule by which the rows of one plan are scored.
-pub struct RowImportance {
-    measure: ScoringRule,
+pub struct RowImportanceScorer {
+    scoring_rule: ScoringRule,
     /// Whether the query looks for the highest-scoring rows, rather than for a total.
     pub seeks_top_rows: bool,
     /// The scale below which differences between scores do not matter, such as 1 KiB for sizes.
-    pub score_unit: f64,
+    pub min_significant_score: f64,
 }
 
 enum ScoringRule {
@@ -20,7 +20,7 @@ enum ScoringRule {
     /// A row scores the absolute value of the expression.
     Magnitude(Expr),
     /// A row scores 1 if the expression equals `target`, and less for each `step` of distance.
-    Nearness { expr: Expr, target: f64, step: f64 },
+    NearnessToTarget { expr: Expr, target: f64, step: f64 },
 }
 
 /// The expression by which a plan ranks rows, through `ORDER BY`, `MAX` or `MIN`.
@@ -29,7 +29,7 @@ struct Ranking<'a> {
     is_descending: bool,
 }
 
-impl RowImportance {
+impl RowImportanceScorer {
     pub fn for_plan(plan: &Plan) -> Self {
         let summed = summed_expr(plan);
         let ranking = Ranking::of_plan(plan);
@@ -41,21 +41,25 @@ impl RowImportance {
         };
         let score_unit = match &measure {
             ScoringRule::Magnitude(expr) if depends_on_size(expr) => 1024.0,
-            ScoringRule::Nearness { .. } => 1e-5,
+            ScoringRule::NearnessToTarget { .. } => 1e-5,
             _ => 0.1,
         };
-        Self { measure, seeks_top_rows: seeks_extremes, score_unit }
+        Self {
+            scoring_rule: measure,
+            seeks_top_rows: seeks_extremes,
+            min_significant_score: score_unit,
+        }
     }
 
     /// Returns the row's score, which is never negative.
     pub fn score(&self, row: &Entry<'_>) -> f64 {
         let evaluate = |expr: &Expr| expr.eval(EvalInput::Entry(row)).as_f64();
-        match &self.measure {
+        match &self.scoring_rule {
             ScoringRule::Uniform => 1.0,
             ScoringRule::Magnitude(expr) => {
                 evaluate(expr).map_or(1.0, |value| value.abs().min(1e30))
             }
-            ScoringRule::Nearness { expr, target, step } => {
+            ScoringRule::NearnessToTarget { expr, target, step } => {
                 let Some(value) = evaluate(expr) else { return 0.0 };
                 1.0 / (1.0 + (target - value).abs() / step)
             }
@@ -66,7 +70,7 @@ impl RowImportance {
 impl<'a> Ranking<'a> {
     fn of_plan(plan: &'a Plan) -> Option<Self> {
         if plan.grouping.is_none()
-            && let Some(key) = plan.order.first()
+            && let Some(key) = plan.sort_keys.first()
         {
             return Some(Self { expr: &key.expr, is_descending: key.descending });
         }
@@ -83,21 +87,23 @@ impl<'a> Ranking<'a> {
         let expr = self.expr.clone();
         match (self.is_descending, depends_on_time(&expr)) {
             (true, true) => {
-                ScoringRule::Nearness { expr, target: next_midnight(), step: NANOS_PER_DAY }
+                ScoringRule::NearnessToTarget { expr, target: next_midnight(), step: NANOS_PER_DAY }
             }
             (true, false) => ScoringRule::Magnitude(expr),
-            (false, true) => ScoringRule::Nearness { expr, target: 0.0, step: NANOS_PER_DAY },
-            (false, false) => ScoringRule::Nearness { expr, target: 0.0, step: 1.0 },
+            (false, true) => {
+                ScoringRule::NearnessToTarget { expr, target: 0.0, step: NANOS_PER_DAY }
+            }
+            (false, false) => ScoringRule::NearnessToTarget { expr, target: 0.0, step: 1.0 },
         }
     }
 }
 
 /// Returns the argument of the plan's first sum or average over an attribute other than a time.
 fn summed_expr(plan: &Plan) -> Option<&Expr> {
-    use AggregateFunction::{Avg, Sum, SumOnce};
+    use AggregateFunction::{Avg, Sum, SumCountingHardLinksOnce};
 
     let summed = plan.aggregates().iter().find(|aggregate| {
-        matches!(aggregate.function, Sum | SumOnce | Avg)
+        matches!(aggregate.function, Sum | SumCountingHardLinksOnce | Avg)
             && !aggregate.argument.required_attributes().is_empty()
             && !depends_on_time(&aggregate.argument)
     });

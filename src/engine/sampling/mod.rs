@@ -32,32 +32,32 @@ mod whole_dir_job;
 use std::sync::Arc;
 
 pub use baseline::{BaselineDir, SamplingBaseline, estimate_from_baseline, is_baseline_useful};
-use exact_totals::ExactTotals;
+use exact_totals::SampledDirReader;
 
 use crate::engine::walk::{self, FileTree, WalkContext, WalkControl};
-use crate::query::{Partial, Plan, QueryError, SamplingMethod};
+use crate::query::{PartialResult, Plan, QueryError, SamplingMethod};
 
 /// Answers the plan of `context` with the sampling method that it names, or with a full walk if it
 /// has no use for an estimate.
 pub fn walk_or_sample<T: FileTree>(
     context: &Arc<WalkContext<T>>,
     control: &mut WalkControl<'_>,
-) -> Result<Partial, QueryError> {
+) -> Result<PartialResult, QueryError> {
     let plan = &context.plan;
     match plan.budget.sampling.method {
         SamplingMethod::Adaptive if needs_estimate(plan) => adaptive::run(context, control),
         SamplingMethod::Adaptive => walk::run_full_walk(context, control),
-        SamplingMethod::BreadthFirst => breadth_first::run(ExactTotals::new(context, control)),
-        SamplingMethod::Descent => descent::run(ExactTotals::new(context, control)),
+        SamplingMethod::BreadthFirst => breadth_first::run(SampledDirReader::new(context, control)),
+        SamplingMethod::Descent => descent::run(SampledDirReader::new(context, control)),
     }
 }
 
 /// Returns whether the plan may be stopped, or shown, before the whole tree has been read.
 fn needs_estimate(plan: &Plan) -> bool {
     let budget = &plan.budget;
-    if budget.has_count_limit() || plan.has_error_target() {
+    if budget.has_dir_or_stat_limit() || plan.has_error_target() {
         return true;
     }
     // Streamed rows need no estimate, and a plain walk finds more of them in the same time.
-    !plan.is_streaming() && (budget.timeout.is_some() || budget.wants_progress)
+    !plan.is_streaming() && (budget.timeout.is_some() || budget.wants_running_estimates)
 }

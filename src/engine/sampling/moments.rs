@@ -6,7 +6,10 @@
 
 use std::collections::BTreeMap;
 
-use crate::query::{Groups, IntervalEstimate, Partial, Plan, UnreadEstimate, normal_quantile};
+use crate::query::{
+    GroupByTable, IntervalEstimate, PartialResult, Plan, UnreadEntriesEstimate,
+    z_score_for_confidence,
+};
 
 /// Two numbers about one aggregate of one group: one for its sum, at [`SUM`], and one for its
 /// count, at [`COUNT`].
@@ -17,25 +20,25 @@ pub const SUM: usize = 0;
 pub const COUNT: usize = 1;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct CellIndex {
+struct GroupAggregateIndex {
     group: usize,
     aggregate: usize,
 }
 
 /// The sum and the count of each cell (one aggregate of one group) that has any rows.
 #[derive(Clone, Default)]
-pub struct CellTotals(BTreeMap<CellIndex, SumCountPair>);
+pub struct GroupAggregateTotals(BTreeMap<GroupAggregateIndex, SumCountPair>);
 
-impl CellTotals {
+impl GroupAggregateTotals {
     /// Copies the totals of `groups`. Each group is identified by its index in `all_groups`, to
     /// which it is added if it is missing.
-    pub fn from_groups(groups: &Groups, all_groups: &mut Groups) -> Self {
+    pub fn from_groups(groups: &GroupByTable, all_groups: &mut GroupByTable) -> Self {
         let mut totals = BTreeMap::new();
         for group in groups.iter() {
             let group_index = all_groups.find_or_insert(group.key);
-            for (aggregate, state) in group.states.iter().enumerate() {
+            for (aggregate, state) in group.aggregate_states.iter().enumerate() {
                 let total = state.sum_and_count();
-                let cell = CellIndex { group: group_index, aggregate };
+                let cell = GroupAggregateIndex { group: group_index, aggregate };
                 totals.insert(cell, [total.sum_f64(), total.count as f64]);
             }
         }
@@ -44,7 +47,7 @@ impl CellTotals {
 
     /// Adds `weight` to both the sum and the count of each cell (one aggregate of one group) that
     /// `other` has rows in.
-    pub fn add_to_cells_of(&mut self, other: &Self, weight: f64) {
+    pub fn add_constant_where_other_has_rows(&mut self, other: &Self, weight: f64) {
         for cell in other.0.keys() {
             let total = self.0.entry(*cell).or_default();
             total[SUM] += weight;
@@ -66,32 +69,32 @@ impl CellTotals {
 /// computed.
 #[derive(Clone, Copy, Default)]
 struct MomentSums {
-    values: SumCountPair,
-    squares: SumCountPair,
+    sum_of_values: SumCountPair,
+    sum_of_squares: SumCountPair,
     /// The total, over all the independent estimates, of the estimated sum times the estimated
     /// count.
-    products: f64,
+    sum_of_cross_products: f64,
 }
 
 /// Accumulates replicates: independent estimates of the same totals, such as random descents.
 #[derive(Default)]
-pub struct Replicates {
+pub struct ReplicateEstimates {
     count: f64,
-    cells: BTreeMap<CellIndex, MomentSums>,
+    moments_by_group_aggregate: BTreeMap<GroupAggregateIndex, MomentSums>,
 }
 
-impl Replicates {
+impl ReplicateEstimates {
     /// Adds one replicate, whose estimate is `totals` multiplied by `weight`.
-    pub fn add(&mut self, totals: &CellTotals, weight: f64) {
+    pub fn add(&mut self, totals: &GroupAggregateTotals, weight: f64) {
         self.count += 1.0;
         for (cell, total) in &totals.0 {
-            let moments = self.cells.entry(*cell).or_default();
+            let moments = self.moments_by_group_aggregate.entry(*cell).or_default();
             let replicate = total.map(|value| value * weight);
             for (index, value) in replicate.into_iter().enumerate() {
-                moments.values[index] += value;
-                moments.squares[index] += value * value;
+                moments.sum_of_values[index] += value;
+                moments.sum_of_squares[index] += value * value;
             }
-            moments.products += replicate[SUM] * replicate[COUNT];
+            moments.sum_of_cross_products += replicate[SUM] * replicate[COUNT];
         }
     }
 
@@ -107,7 +110,7 @@ impl Replicates {
 }
 
 #[derive(Clone, Copy, Default)]
-struct CellEstimate {
+struct GroupAggregateEstimate {
     total: SumCountPair,
     variance: SumCountPair,
     /// The covariance of the estimated sum and the estimated count.
@@ -117,11 +120,11 @@ struct CellEstimate {
 /// An estimate of the totals of every aggregate of every group, with their variances. It is built
 /// as a sum of independent parts, so the parts' variances add up too.
 #[derive(Default)]
-pub struct TotalsEstimate(BTreeMap<CellIndex, CellEstimate>);
+pub struct TotalsEstimate(BTreeMap<GroupAggregateIndex, GroupAggregateEstimate>);
 
 impl TotalsEstimate {
     /// Adds totals that are known exactly, and so have no variance.
-    pub fn add_exact(&mut self, totals: &CellTotals) {
+    pub fn add_exact(&mut self, totals: &GroupAggregateTotals) {
         for (cell, [sum, count]) in &totals.0 {
             let estimate = self.0.entry(*cell).or_default();
             estimate.total[SUM] += sum;
@@ -131,7 +134,7 @@ impl TotalsEstimate {
 
     /// Adds the Horvitz-Thompson estimate for a unit that was sampled with this inclusion
     /// probability, independently of all other units.
-    pub fn add_sampled(&mut self, totals: &CellTotals, probability: f64) {
+    pub fn add_sampled_unit(&mut self, totals: &GroupAggregateTotals, probability: f64) {
         for (cell, total) in &totals.0 {
             if *total == [0.0; 2] {
                 continue;
@@ -152,7 +155,11 @@ impl TotalsEstimate {
     /// By the rule of three, if `n` sampled directories show no change, about `3 / n` of the unread
     /// ones may still have changed completely. `unread` holds the old totals of the unread
     /// directories, and `sample_sizes` holds `n` for each cell.
-    pub fn allow_for_missed_changes(&mut self, unread: &CellTotals, sample_sizes: &CellTotals) {
+    pub fn widen_for_missed_changes(
+        &mut self,
+        unread: &GroupAggregateTotals,
+        sample_sizes: &GroupAggregateTotals,
+    ) {
         for (cell, unread_total) in &unread.0 {
             let estimate = self.0.entry(*cell).or_default();
             let sample_size = sample_sizes.0.get(cell).map_or(0.0, |sizes| sizes[SUM]);
@@ -163,8 +170,16 @@ impl TotalsEstimate {
     }
 
     /// Adds the mean of the replicates, and the variance of that mean.
-    pub fn add_mean(&mut self, replicates: &Replicates) {
-        for (cell, MomentSums { values, squares, products }) in &replicates.cells {
+    pub fn add_mean_of_replicates(&mut self, replicates: &ReplicateEstimates) {
+        for (
+            cell,
+            MomentSums {
+                sum_of_values: values,
+                sum_of_squares: squares,
+                sum_of_cross_products: products,
+            },
+        ) in &replicates.moments_by_group_aggregate
+        {
             let estimate = self.0.entry(*cell).or_default();
             for index in [SUM, COUNT] {
                 let variance =
@@ -180,17 +195,17 @@ impl TotalsEstimate {
     /// Gives each group of `partial`, which holds what was read, an estimate of the unread rest
     /// with a normal confidence interval. The sample variance says nothing about an aggregate for
     /// which the sample found no rows, so its interval is left unbounded.
-    pub fn apply_to(&self, partial: &mut Partial, plan: &Plan) {
+    pub fn attach_unread_estimates(&self, partial: &mut PartialResult, plan: &Plan) {
         partial.mark_stopped_early();
         let groups = &mut partial.groups;
-        let z_score = normal_quantile(plan.budget.sampling.confidence);
+        let z_score = z_score_for_confidence(plan.budget.sampling.confidence);
         // A group for a directory or for a node comes from this node alone. The sample has seen
         // those that matter, so it adds no uncertainty to the groups of other nodes.
-        if plan.directory_depth().is_some() || plan.groups_by_node() {
+        if plan.directory_grouping_depth().is_some() || plan.groups_by_node() {
             groups.rule_out_unsampled_groups();
         }
         for (cell, estimate) in &self.0 {
-            let read = groups.states_mut(cell.group)[cell.aggregate].sum_and_count();
+            let read = groups.aggregate_states_mut(cell.group)[cell.aggregate].sum_and_count();
             let estimate_unread = |index: usize, read_total: f64| {
                 let mean = estimate.total[index] - read_total;
                 let margin = z_score * estimate.variance[index].sqrt();
@@ -200,7 +215,7 @@ impl TotalsEstimate {
                     IntervalEstimate { mean, ..IntervalEstimate::UNKNOWN }
                 }
             };
-            groups.unread_estimates_mut(cell.group)[cell.aggregate] = UnreadEstimate {
+            groups.unread_estimates_mut(cell.group)[cell.aggregate] = UnreadEntriesEstimate {
                 sum: estimate_unread(SUM, read.sum_f64()),
                 count: estimate_unread(COUNT, read.count as f64),
                 covariance: z_score * z_score * estimate.covariance,

@@ -14,7 +14,7 @@ pub type SampleRng = Xoshiro256PlusPlus;
 pub fn node_rng<T>(context: &WalkContext<T>) -> SampleRng {
     let mut hasher = blake3::Hasher::new();
     hasher.update(&context.plan.budget.sampling.seed.to_le_bytes());
-    hasher.update(context.node.as_bytes());
+    hasher.update(context.node_name.as_bytes());
     SampleRng::from_seed(hasher.finalize().into())
 }
 

@@ -12,7 +12,7 @@ use foldhash::HashMap;
 use crate::engine::walk::DirLocation;
 
 /// The scores that a sample found in each directory that it read, keyed by
-/// [`DirLocation::address`].
+/// [`DirLocation::memory_address`].
 #[derive(Default)]
 pub struct SampledScores(HashMap<usize, SampledDir>);
 
@@ -21,7 +21,7 @@ struct SampledDir {
     top_scores: Vec<f64>,
     subdirs: Vec<Arc<DirLocation>>,
     /// The highest score that the sample found in this directory or beneath it.
-    best_in_subtree: f64,
+    best_score_in_subtree: f64,
 }
 
 impl SampledScores {
@@ -33,13 +33,17 @@ impl SampledScores {
         subdirs: Vec<Arc<DirLocation>>,
     ) {
         let best = top_scores.iter().copied().fold(0.0, f64::max);
-        let dir =
-            SampledDir { location: location.clone(), top_scores, subdirs, best_in_subtree: best };
-        self.0.insert(location.address(), dir);
+        let dir = SampledDir {
+            location: location.clone(),
+            top_scores,
+            subdirs,
+            best_score_in_subtree: best,
+        };
+        self.0.insert(location.memory_address(), dir);
         for ancestor in std::iter::successors(location.parent(), |location| location.parent()) {
-            match self.0.get_mut(&ancestor.address()) {
-                Some(ancestor) if ancestor.best_in_subtree < best => {
-                    ancestor.best_in_subtree = best
+            match self.0.get_mut(&ancestor.memory_address()) {
+                Some(ancestor) if ancestor.best_score_in_subtree < best => {
+                    ancestor.best_score_in_subtree = best
                 }
                 _ => break,
             }
@@ -48,12 +52,14 @@ impl SampledScores {
 
     /// Returns the unread directories that may still hold one of the top `list_len` rows.
     pub fn unpruned_dirs(&self, list_len: u64, pruning_ratio: f64) -> Vec<Arc<DirLocation>> {
-        self.unread_subdirs(self.estimate_kth_score_lower_bound(list_len) / pruning_ratio)
+        self.unread_subdirs_of_promising_dirs(
+            self.estimate_kth_score_lower_bound(list_len) / pruning_ratio,
+        )
     }
 
     /// Returns the number of directories that the sample has listed but not read.
     pub fn unread_dir_count(&self) -> usize {
-        self.unread_subdirs(f64::NEG_INFINITY).len()
+        self.unread_subdirs_of_promising_dirs(f64::NEG_INFINITY).len()
     }
 
     /// Estimates a lower bound on the last score of the list from the sample's quantile. If the
@@ -70,13 +76,13 @@ impl SampledScores {
 
     /// Returns the unread subdirectories of each directory whose subtree reached `min_score`. The
     /// most promising come first, in an order that is the same on every run.
-    fn unread_subdirs(&self, min_score: f64) -> Vec<Arc<DirLocation>> {
+    fn unread_subdirs_of_promising_dirs(&self, min_score: f64) -> Vec<Arc<DirLocation>> {
         let mut parents: Vec<&SampledDir> =
-            self.0.values().filter(|dir| dir.best_in_subtree >= min_score).collect();
+            self.0.values().filter(|dir| dir.best_score_in_subtree >= min_score).collect();
         parents.sort_by_cached_key(|dir| {
-            (Reverse(dir.best_in_subtree.to_bits()), dir.location.real_path())
+            (Reverse(dir.best_score_in_subtree.to_bits()), dir.location.real_path())
         });
         let subdirs = parents.into_iter().flat_map(|dir| &dir.subdirs);
-        subdirs.filter(|subdir| !self.0.contains_key(&subdir.address())).cloned().collect()
+        subdirs.filter(|subdir| !self.0.contains_key(&subdir.memory_address())).cloned().collect()
     }
 }

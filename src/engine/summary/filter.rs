@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use itertools::{EitherOrBoth, Itertools};
 
-use super::rice::{CountedPosition, MAX_RUN_POSITIONS, RiceRun};
+use super::rice::{BitPositionAndKeyCount, MAX_RUN_POSITIONS, RiceRun};
 
 /// A rewritten run with fewer positions is merged with the next, so that removals do not leave many
 /// small runs.
@@ -19,17 +19,17 @@ const TARGET_RUN_POSITIONS: usize = MAX_RUN_POSITIONS * 3 / 4;
 #[derive(Clone, Default)]
 pub struct SparseBloomFilter {
     /// The filter has 2 to the power of this many bits.
-    range_bits: u8,
+    log2_bit_count: u8,
     set_bit_count: u32,
     memory_bytes: usize,
-    runs: Arc<[RiceRun]>,
+    encoded_runs: Arc<[RiceRun]>,
 }
 
 impl SparseBloomFilter {
-    pub const MAX_RANGE_BITS: u8 = 32;
+    pub const MAX_LOG2_BIT_COUNT: u8 = 32;
 
     pub fn empty(range_bits: u8) -> Self {
-        Self { range_bits, ..Self::default() }
+        Self { log2_bit_count: range_bits, ..Self::default() }
     }
 
     /// Creates a filter from the positions of its set bits, which must be sorted and distinct.
@@ -42,7 +42,7 @@ impl SparseBloomFilter {
     /// Creates a filter from runs that another node has sent, each with its last position. Returns `None`
     /// if they overlap, are out of order or lie outside the range.
     pub fn from_untrusted_runs(range_bits: u32, runs: Vec<(RiceRun, u32)>) -> Option<Self> {
-        if range_bits > Self::MAX_RANGE_BITS.into() {
+        if range_bits > Self::MAX_LOG2_BIT_COUNT.into() {
             return None;
         }
         let is_in_order = runs.is_sorted_by(|(_, last), (next, _)| *last < next.first_position);
@@ -55,10 +55,12 @@ impl SparseBloomFilter {
 
     fn from_runs(range_bits: u8, runs: Vec<RiceRun>) -> Self {
         Self {
-            range_bits,
-            set_bit_count: runs.iter().fold(0, |sum: u32, run| sum.saturating_add(run.len.into())),
+            log2_bit_count: range_bits,
+            set_bit_count: runs
+                .iter()
+                .fold(0, |sum: u32, run| sum.saturating_add(run.set_bit_count.into())),
             memory_bytes: runs.iter().map(RiceRun::memory_bytes).sum(),
-            runs: runs.into(),
+            encoded_runs: runs.into(),
         }
     }
 
@@ -69,8 +71,8 @@ impl SparseBloomFilter {
         Self::from_positions(range_bits, positions.kmerge().dedup())
     }
 
-    pub fn range_bits(&self) -> u8 {
-        self.range_bits
+    pub fn log2_bit_count(&self) -> u8 {
+        self.log2_bit_count
     }
 
     pub fn set_bit_count(&self) -> usize {
@@ -85,49 +87,51 @@ impl SparseBloomFilter {
         self.memory_bytes
     }
 
-    pub fn runs(&self) -> &[RiceRun] {
-        &self.runs
+    pub fn encoded_runs(&self) -> &[RiceRun] {
+        &self.encoded_runs
     }
 
     /// Returns the positions of the set bits in order, as they are once the filter is folded to
     /// `range_bits`.
     pub fn positions(&self, range_bits: u8) -> impl Iterator<Item = u32> {
-        let shift = self.range_bits.saturating_sub(range_bits);
-        let positions = self.runs.iter().flat_map(RiceRun::counted_positions);
+        let shift = self.log2_bit_count.saturating_sub(range_bits);
+        let positions = self.encoded_runs.iter().flat_map(RiceRun::decode_positions_with_counts);
         positions.map(move |(position, _)| (u64::from(position) >> shift) as u32).dedup()
     }
 
     pub fn may_contain(&self, hash: u32) -> bool {
-        let position = u64::from(hash) >> (Self::MAX_RANGE_BITS - self.range_bits);
-        self.is_set(position as u32, self.range_bits)
+        let position = u64::from(hash) >> (Self::MAX_LOG2_BIT_COUNT - self.log2_bit_count);
+        self.is_folded_bit_set(position as u32, self.log2_bit_count)
     }
 
     /// Returns whether the bit at `position` is set once the filter is folded to `range_bits`.
-    pub fn is_set(&self, position: u32, range_bits: u8) -> bool {
+    pub fn is_folded_bit_set(&self, position: u32, range_bits: u8) -> bool {
         // The folded bit is set if any bit from `start` up to `end` is set in this filter.
-        let shift = self.range_bits.saturating_sub(range_bits);
+        let shift = self.log2_bit_count.saturating_sub(range_bits);
         let start = u64::from(position) << shift;
         let end = (u64::from(position) + 1) << shift;
-        let next_run = self.runs.partition_point(|run| u64::from(run.first_position) < start);
-        if self.runs.get(next_run).is_some_and(|run| u64::from(run.first_position) < end) {
+        let next_run =
+            self.encoded_runs.partition_point(|run| u64::from(run.first_position) < start);
+        if self.encoded_runs.get(next_run).is_some_and(|run| u64::from(run.first_position) < end) {
             return true;
         }
-        let Some(previous_run) = self.runs[..next_run].last() else { return false };
-        let mut set_bits = previous_run.counted_positions().map(|(bit, _)| u64::from(bit));
+        let Some(previous_run) = self.encoded_runs[..next_run].last() else { return false };
+        let mut set_bits =
+            previous_run.decode_positions_with_counts().map(|(bit, _)| u64::from(bit));
         set_bits.find(|&bit| bit >= start).is_some_and(|bit| bit < end)
     }
 
     /// Changes the counts at some positions, which must be sorted and distinct. `new_count` is given each
     /// position, its old count and its change. Only the runs that contain a change are encoded again.
-    pub fn update_counts<T: Copy>(
+    pub fn update_counts_at_positions<T: Copy>(
         &mut self,
         mut changes: &[(u32, T)],
         mut new_count: impl FnMut(u32, u32, T) -> u32,
     ) {
         let mut builder = FilterBuilder::default();
-        for index in 0..self.runs.len().max(1) {
-            let run = self.runs.get(index);
-            let change_count = match self.runs.get(index + 1) {
+        for index in 0..self.encoded_runs.len().max(1) {
+            let run = self.encoded_runs.get(index);
+            let change_count = match self.encoded_runs.get(index + 1) {
                 Some(next_run) => {
                     changes.partition_point(|(position, _)| *position < next_run.first_position)
                 }
@@ -136,13 +140,14 @@ impl SparseBloomFilter {
             let (run_changes, later_changes) = changes.split_at(change_count);
             changes = later_changes;
 
-            let has_short_remainder = (1..MIN_RUN_POSITIONS).contains(&builder.pending.len());
+            let has_short_remainder =
+                (1..MIN_RUN_POSITIONS).contains(&builder.unencoded_positions.len());
             if run_changes.is_empty() && !has_short_remainder {
                 builder.flush();
                 builder.runs.extend(run.cloned());
                 continue;
             }
-            let old = run.into_iter().flat_map(RiceRun::counted_positions);
+            let old = run.into_iter().flat_map(RiceRun::decode_positions_with_counts);
             for pair in old.merge_join_by(run_changes, |(old, _), (changed, _)| old.cmp(changed)) {
                 builder.push(match pair {
                     EitherOrBoth::Left(unchanged) => unchanged,
@@ -155,7 +160,7 @@ impl SparseBloomFilter {
                 });
             }
         }
-        *self = builder.finish(self.range_bits);
+        *self = builder.finish(self.log2_bit_count);
     }
 }
 
@@ -164,24 +169,24 @@ impl SparseBloomFilter {
 struct FilterBuilder {
     runs: Vec<RiceRun>,
     /// The positions that follow the runs, and are not yet encoded.
-    pending: Vec<CountedPosition>,
+    unencoded_positions: Vec<BitPositionAndKeyCount>,
 }
 
 impl FilterBuilder {
-    fn push(&mut self, (position, count): CountedPosition) {
+    fn push(&mut self, (position, count): BitPositionAndKeyCount) {
         if count > 0 {
-            self.pending.push((position, count));
+            self.unencoded_positions.push((position, count));
         }
-        if self.pending.len() == MAX_RUN_POSITIONS {
-            self.runs.push(RiceRun::new(&self.pending[..TARGET_RUN_POSITIONS]));
-            self.pending.drain(..TARGET_RUN_POSITIONS);
+        if self.unencoded_positions.len() == MAX_RUN_POSITIONS {
+            self.runs.push(RiceRun::new(&self.unencoded_positions[..TARGET_RUN_POSITIONS]));
+            self.unencoded_positions.drain(..TARGET_RUN_POSITIONS);
         }
     }
 
     fn flush(&mut self) {
-        if !self.pending.is_empty() {
-            self.runs.push(RiceRun::new(&self.pending));
-            self.pending.clear();
+        if !self.unencoded_positions.is_empty() {
+            self.runs.push(RiceRun::new(&self.unencoded_positions));
+            self.unencoded_positions.clear();
         }
     }
 

@@ -12,7 +12,7 @@ pub struct Summary {
 
 impl Summary {
     pub fn may_contain(&self, key: SummaryKey) -> bool {
-        self.filters[usize::from(key.filter)].may_contain(key.hash)
+        self.filters[usize::from(key.filter_index)].may_contain(key.hash)
     }
 
     pub fn set_bit_count(&self) -> usize {
@@ -28,8 +28,8 @@ impl Summary {
     pub fn halve_filter_ranges(&mut self) -> bool {
         let mut has_folded = false;
         for filter in &mut self.filters {
-            if filter.range_bits() > 0 && !filter.is_empty() {
-                *filter = SparseBloomFilter::union(&[filter], filter.range_bits() - 1);
+            if filter.log2_bit_count() > 0 && !filter.is_empty() {
+                *filter = SparseBloomFilter::union(&[filter], filter.log2_bit_count() - 1);
                 has_folded = true;
             }
         }

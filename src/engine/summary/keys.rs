@@ -6,17 +6,17 @@
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::base::path;
-use crate::query::{EntryKind, fold_case, strip_case_and_accents};
+use crate::query::{EntryKind, case_folded_if_different, strip_case_and_accents};
 
 /// A summary has the filters for files, those for XML elements, the n-gram filter and the tag filter.
 pub const FILTER_COUNT: usize = 2 * FILTERS_PER_TREE_KIND as usize + 2;
 /// Each level of a tree has its own filter, but levels that are this far apart share one.
-pub const LEVEL_FILTER_COUNT: usize = 12;
+pub const PER_DEPTH_FILTER_COUNT: usize = 12;
 /// Substrings of names of this length are keys. A slash marks each end of the name.
 pub const NGRAM_BYTES: usize = 4;
 /// There is one filter for each length of sub-path, from one name up to this many.
 const MAX_SUB_PATH_NAMES: usize = 3;
-const FILTERS_PER_TREE_KIND: u8 = (MAX_SUB_PATH_NAMES + LEVEL_FILTER_COUNT) as u8;
+const FILTERS_PER_TREE_KIND: u8 = (MAX_SUB_PATH_NAMES + PER_DEPTH_FILTER_COUNT) as u8;
 const NGRAM_FILTER_INDEX: u8 = 2 * FILTERS_PER_TREE_KIND;
 const TAG_FILTER_INDEX: u8 = NGRAM_FILTER_INDEX + 1;
 
@@ -35,11 +35,11 @@ pub enum FilterRole {
     /// first both of the filters by level (Breadth) and of those by length of sub-path (Depth).
     Names,
     /// The filter holds each name together with that of its parent.
-    Pairs,
+    ParentChildNamePairs,
     /// The filter holds each name together with those of its parent and grandparent.
-    Triples,
+    ThreeNameSubPaths,
     /// The filter holds the names at one level of the tree.
-    Level,
+    NamesAtOneDepth,
     Ngrams,
     Tags,
 }
@@ -52,9 +52,9 @@ impl FilterRole {
             (2, 0) => Self::Ngrams,
             (2, _) => Self::Tags,
             (_, 0) => Self::Names,
-            (_, 1) => Self::Pairs,
-            (_, 2) => Self::Triples,
-            _ => Self::Level,
+            (_, 1) => Self::ParentChildNamePairs,
+            (_, 2) => Self::ThreeNameSubPaths,
+            _ => Self::NamesAtOneDepth,
         }
     }
 }
@@ -81,7 +81,7 @@ pub enum SummaryTag<'a> {
 /// Identifies one bit of a summary, by the index of a filter and a hash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct SummaryKey {
-    pub filter: u8,
+    pub filter_index: u8,
     pub hash: u32,
 }
 
@@ -99,7 +99,7 @@ impl NameHash {
 
 impl SummaryKey {
     fn new(filter: u8, bytes: &[u8], seed: u64) -> Self {
-        Self { filter, hash: (xxh3_64_with_seed(bytes, seed) >> 32) as u32 }
+        Self { filter_index: filter, hash: (xxh3_64_with_seed(bytes, seed) >> 32) as u32 }
     }
 
     /// Returns the key for one to three consecutive names of a path, outermost first.
@@ -114,7 +114,7 @@ impl SummaryKey {
 
     /// Moves the key of three file names into the quarter of its filter that the name above them selects.
     /// Trees often contain copies of whole subtrees, and this tells the copies apart at no cost in space.
-    pub fn under_parent(self, parent: NameHash) -> Self {
+    pub fn salted_with_parent_name(self, parent: NameHash) -> Self {
         self.in_quarter_of_hash_range(
             (xxh3_64_with_seed(&self.hash.to_le_bytes(), parent.0) >> 62) as u32,
         )
@@ -126,8 +126,8 @@ impl SummaryKey {
 
     /// Returns the key for a name at one level of a tree. A name directly in `/`, or the outermost element
     /// of an XML document, is at level 1.
-    pub fn level(tree: TreeKind, level: usize, name: NameHash) -> Self {
-        let level_index = (level + LEVEL_FILTER_COUNT - 1) % LEVEL_FILTER_COUNT;
+    pub fn for_name_at_depth(tree: TreeKind, level: usize, name: NameHash) -> Self {
+        let level_index = (level + PER_DEPTH_FILTER_COUNT - 1) % PER_DEPTH_FILTER_COUNT;
         let filter = tree as u8 * FILTERS_PER_TREE_KIND + (MAX_SUB_PATH_NAMES + level_index) as u8;
         Self::new(filter, &name.0.to_le_bytes(), filter.into())
     }
@@ -157,18 +157,18 @@ impl SummaryKey {
 /// Calls `visit` with the keys for the last name of a path: that of its level, and those of the sub-paths
 /// that end with it.
 pub fn for_each_path_key(tree: TreeKind, path: &[u8], visit: &mut impl FnMut(SummaryKey)) {
-    for_each_literal_path_key(tree, path, visit);
+    for_each_path_key_as_spelled(tree, path, visit);
     let collect_keys = |path: &[u8], keys: &mut Vec<SummaryKey>| {
-        for_each_literal_path_key(tree, path, &mut |key| keys.push(key));
+        for_each_path_key_as_spelled(tree, path, &mut |key| keys.push(key));
     };
     for_each_case_folded_key(path, collect_keys, visit);
 }
 
 /// Calls `visit` with all the keys for one entry. The directories above it must be added separately.
 pub fn for_each_entry_key(path: &[u8], kind: EntryKind, visit: &mut impl FnMut(SummaryKey)) {
-    for_each_literal_entry_key(path, kind, visit);
+    for_each_entry_key_as_spelled(path, kind, visit);
     let collect_keys = |path: &[u8], keys: &mut Vec<SummaryKey>| {
-        for_each_literal_entry_key(path, kind, &mut |key| keys.push(key));
+        for_each_entry_key_as_spelled(path, kind, &mut |key| keys.push(key));
     };
     for_each_case_folded_key(path, collect_keys, visit);
 }
@@ -180,7 +180,7 @@ fn for_each_case_folded_key(
     collect_keys: impl Fn(&[u8], &mut Vec<SummaryKey>),
     visit: &mut impl FnMut(SummaryKey),
 ) {
-    let Some(folded_path) = fold_case(path) else { return };
+    let Some(folded_path) = case_folded_if_different(path) else { return };
     let mut literal_keys = Vec::new();
     let mut folded_keys = Vec::new();
     collect_keys(path, &mut literal_keys);
@@ -188,7 +188,7 @@ fn for_each_case_folded_key(
     folded_keys.into_iter().filter(|key| !literal_keys.contains(key)).for_each(visit);
 }
 
-fn for_each_literal_path_key(tree: TreeKind, path: &[u8], visit: &mut impl FnMut(SummaryKey)) {
+fn for_each_path_key_as_spelled(tree: TreeKind, path: &[u8], visit: &mut impl FnMut(SummaryKey)) {
     let mut names_upwards =
         path::components(path).rev().map(|name| NameHash::new(&strip_case_and_accents(name)));
     // The array is filled from its end, so that `names[first..]` is a sub-path that ends with the last name.
@@ -201,19 +201,19 @@ fn for_each_literal_path_key(tree: TreeKind, path: &[u8], visit: &mut impl FnMut
         names[first] = name;
         let mut key = SummaryKey::sub_path(tree, &names[first..]);
         if first == 0 && tree == TreeKind::Files {
-            key = key.under_parent(names_upwards.next().unwrap_or(NameHash::NO_NAME));
+            key = key.salted_with_parent_name(names_upwards.next().unwrap_or(NameHash::NO_NAME));
         }
         visit(key);
     }
     if let Some(&last_name) = names[first..].last() {
         let level = memchr::memchr_iter(b'/', path).count();
-        visit(SummaryKey::level(tree, level, last_name));
+        visit(SummaryKey::for_name_at_depth(tree, level, last_name));
     }
 }
 
-fn for_each_literal_entry_key(path: &[u8], kind: EntryKind, visit: &mut impl FnMut(SummaryKey)) {
+fn for_each_entry_key_as_spelled(path: &[u8], kind: EntryKind, visit: &mut impl FnMut(SummaryKey)) {
     let Some(name) = path::components(path).next_back().map(strip_case_and_accents) else { return };
-    for_each_literal_path_key(TreeKind::Files, path, visit);
+    for_each_path_key_as_spelled(TreeKind::Files, path, visit);
     for ngram in [b"/", &*name, b"/"].concat().windows(NGRAM_BYTES) {
         visit(SummaryKey::ngram(ngram));
     }

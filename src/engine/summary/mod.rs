@@ -4,7 +4,7 @@
 //! The design follows Koloniari and Pitoura's paper *Bloom-Based Filters for Hierarchical Data*. A
 //! [`Summary`] has that paper's Breadth filters (one of all names, and one for the names at each
 //! level) and its Depth filters (of the sub-paths of two and of three names). It also has filters
-//! for substrings of names and for attributes. A [`PlanFilter`] tests whether a summary rules out a
+//! for substrings of names and for attributes. A [`NodePruningFilter`] tests whether a summary rules out a
 //! query.
 //!
 //! The paper sizes each filter for one node and sets four bits for each key, so the OR of a few
@@ -39,10 +39,10 @@ pub use keys::{
     FILTER_COUNT, SummaryKey, SummaryTag, TreeKind, for_each_entry_key, for_each_path_key,
     for_each_unreadable_dir_key,
 };
-pub use plan_filter::{PlanFilter, PruneReason};
+pub use plan_filter::{NodePruningFilter, PruneReason};
 #[cfg(any(test, feature = "lab"))]
 pub use required_keys::RequiredKeys;
 pub use rice::RiceRun;
-pub use shape::{FilterKeyCounts, SummaryShape};
+pub use shape::{FilterKeyCounts, SummaryFilterSizes};
 pub use sketch::SummarySketch;
-pub use trust::SummaryTrust;
+pub use trust::SummaryFreshness;

@@ -10,11 +10,11 @@ use crate::query::{Column, Expr, Op, PathOutline, Plan, Source, Value, strip_cas
 const MAX_KEY_LOOKUPS: usize = 20_000;
 
 /// The keys that a summary must contain if its nodes are to have any row for one plan.
-pub struct PlanFilter {
+pub struct NodePruningFilter {
     /// The keys that any row that passes the plan's filter has.
-    row_keys: RequiredKeys,
+    keys_required_by_filter: RequiredKeys,
     /// For each of the plan's paths, the keys that show that it may exist.
-    path_keys: Vec<RequiredKeys>,
+    keys_required_per_path: Vec<RequiredKeys>,
     /// Any one of these keys shows that the plan would read something that the summary does not cover.
     incomplete_coverage_keys: RequiredKeys,
 }
@@ -24,10 +24,10 @@ pub struct PlanFilter {
 pub struct PruneReason {
     pub reason: String,
     /// The indexes of the plan's paths that may exist on the skipped nodes, though with no matching row.
-    pub possible_paths: Vec<u32>,
+    pub possibly_existing_path_indexes: Vec<u32>,
 }
 
-impl PlanFilter {
+impl NodePruningFilter {
     /// Returns `None` if the plan must go to every node, or if no summary could rule it out.
     pub fn for_plan(plan: &Plan) -> Option<Self> {
         if must_ask_every_node(plan) {
@@ -41,20 +41,20 @@ impl PlanFilter {
         if let Source::XmlElements(source) = &plan.source {
             row_keys.push(RequiredKeys::for_path_outline(
                 TreeKind::Elements,
-                &source.pattern.outline(),
+                &source.element_path_pattern.literal_outline(),
             ));
             incompleteness_signs.push(RequiredKeys::tag(SummaryTag::UnreadableXml));
         }
         let row_keys = RequiredKeys::All(row_keys);
 
         let mut path_keys = Vec::new();
-        for path in &plan.paths {
+        for path in &plan.search_paths {
             let keys =
                 RequiredKeys::for_path_outline(TreeKind::Files, &PathOutline::from_path(path));
-            path_keys.push(keys.labelled("path", path));
+            path_keys.push(keys.with_unmet_reason("path", path));
             add_incomplete_coverage_keys(path, &mut incompleteness_signs);
         }
-        if plan.paths.is_empty() {
+        if plan.search_paths.is_empty() {
             add_incomplete_coverage_keys(b"/", &mut incompleteness_signs);
         }
 
@@ -66,8 +66,8 @@ impl PlanFilter {
             return None;
         }
         Some(Self {
-            row_keys,
-            path_keys,
+            keys_required_by_filter: row_keys,
+            keys_required_per_path: path_keys,
             incomplete_coverage_keys: RequiredKeys::Any(incompleteness_signs),
         })
     }
@@ -82,29 +82,30 @@ impl PlanFilter {
         }
         let mut possible_paths = Vec::new();
         let mut first_missing_path = None;
-        for (index, keys) in (0..).zip(&self.path_keys) {
-            match keys.missing_reason(has_key) {
+        for (index, keys) in (0..).zip(&self.keys_required_per_path) {
+            match keys.unmet_reason(has_key) {
                 Some(reason) => first_missing_path = first_missing_path.or(Some(reason)),
                 None => possible_paths.push(index),
             }
         }
         let reason = match first_missing_path {
             Some(reason) if possible_paths.is_empty() => reason,
-            _ => self.row_keys.missing_reason(has_key)?,
+            _ => self.keys_required_by_filter.unmet_reason(has_key)?,
         };
-        Some(PruneReason { reason: reason.into(), possible_paths })
+        Some(PruneReason { reason: reason.into(), possibly_existing_path_indexes: possible_paths })
     }
 }
 
 fn must_ask_every_node(plan: &Plan) -> bool {
-    let is_live = plan.budget.max_age.is_some_and(|age| age.is_zero());
+    let is_live = plan.budget.max_catalog_age.is_some_and(|age| age.is_zero());
     // Growth includes deleted files, which are in no summary.
     let is_growth = matches!(plan.source, Source::Growth(_));
     // A search for similar files also covers stored objects, which are in no summary either.
-    let searches_objects = plan.nearest_neighbor_search().is_some() && plan.paths.is_empty();
+    let searches_objects =
+        plan.nearest_neighbor_target_and_count().is_some() && plan.search_paths.is_empty();
     // A skipped node would not list the directories that an ordinary user may not read. The user could
     // tell from that what those directories do not contain.
-    let is_for_ordinary_user = plan.caller.is_some();
+    let is_for_ordinary_user = plan.unprivileged_caller.is_some();
     is_live || is_growth || searches_objects || is_for_ordinary_user
 }
 
@@ -124,10 +125,12 @@ fn keys_for_condition(condition: &Expr, plan: &Plan) -> RequiredKeys {
     let keys_for_each =
         |parts: &[Expr]| parts.iter().map(|part| keys_for_condition(part, plan)).collect();
     match (condition, condition.arguments()) {
-        (Expr::Matches(pattern), _) => {
-            RequiredKeys::for_path_outline(TreeKind::Files, &pattern.outline())
+        (Expr::MatchesGlob(pattern), _) => {
+            RequiredKeys::for_path_outline(TreeKind::Files, &pattern.literal_outline())
         }
-        (Expr::Like(_, like), [Expr::Column(column)]) => keys_for_text(*column, like.outline()),
+        (Expr::Like(_, like), [Expr::Column(column)]) => {
+            keys_for_column_pattern(*column, like.text_with_wildcards_marked())
+        }
         (Expr::Call(Op::And, _), parts) => RequiredKeys::All(keys_for_each(parts)),
         (Expr::Call(Op::Or, _), parts) => RequiredKeys::Any(keys_for_each(parts)),
         (Expr::Call(Op::In, _), [Expr::Column(column), values @ ..]) => RequiredKeys::Any(
@@ -148,7 +151,7 @@ fn keys_for_condition(condition: &Expr, plan: &Plan) -> RequiredKeys {
 }
 
 /// Returns the keys for an entry whose column matches the text, which may contain wildcard bytes.
-fn keys_for_text(column: Column, text: &[u8]) -> RequiredKeys {
+fn keys_for_column_pattern(column: Column, text: &[u8]) -> RequiredKeys {
     let outline = match column {
         Column::Name => PathOutline::from_name(text),
         Column::Path | Column::Dir => PathOutline::from_path(text),
@@ -162,7 +165,7 @@ fn keys_for_equality(column: Column, value: &Expr) -> RequiredKeys {
     let keys_for_owner = |tag, shown: &[u8]| {
         let alternatives =
             vec![RequiredKeys::tag(tag), RequiredKeys::tag(SummaryTag::NoAttributes)];
-        RequiredKeys::Any(alternatives).labelled(column.name(), shown)
+        RequiredKeys::Any(alternatives).with_unmet_reason(column.name(), shown)
     };
     match (column, value) {
         (Column::Owner, Value::Text(name)) => keys_for_owner(SummaryTag::Owner(name), name),
@@ -175,9 +178,9 @@ fn keys_for_equality(column: Column, value: &Expr) -> RequiredKeys {
         }
         (Column::Ext, Value::Text(ext)) if !ext.is_empty() => {
             RequiredKeys::tag(SummaryTag::Suffix(&strip_case_and_accents(ext)))
-                .labelled("extension", ext)
+                .with_unmet_reason("extension", ext)
         }
-        (_, Value::Text(text)) => keys_for_text(column, text),
+        (_, Value::Text(text)) => keys_for_column_pattern(column, text),
         _ => RequiredKeys::ALWAYS_MET,
     }
 }

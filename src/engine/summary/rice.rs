@@ -7,7 +7,7 @@ pub const MAX_RUN_POSITIONS: usize = 512;
 const ALLOCATION_OVERHEAD_BYTES: usize = 32;
 
 /// The position of a set bit, and the number of keys that set it.
-pub type CountedPosition = (u32, u32);
+pub type BitPositionAndKeyCount = (u32, u32);
 
 /// Up to [`MAX_RUN_POSITIONS`] consecutive set bits of a Bloom filter, in Rice coding.
 #[derive(Clone)]
@@ -15,19 +15,19 @@ pub struct RiceRun {
     /// The position of the first set bit.
     pub first_position: u32,
     /// The number of set bits.
-    pub len: u16,
+    pub set_bit_count: u16,
     /// This many low bits of each gap between set bits are written in binary, and the rest of the
     /// gap in unary.
     pub remainder_bits: u8,
     /// Whether each gap between set bits is followed by a count of keys, in Elias gamma code. If
     /// not, every count is 1.
-    has_counts: bool,
-    pub codes: Arc<[u8]>,
+    encodes_key_counts: bool,
+    pub encoded_gaps: Arc<[u8]>,
 }
 
 impl RiceRun {
     /// Encodes between 1 and [`MAX_RUN_POSITIONS`] positions, which must be sorted and distinct.
-    pub fn new(positions: &[CountedPosition]) -> Self {
+    pub fn new(positions: &[BitPositionAndKeyCount]) -> Self {
         let (first, _) = positions[0];
         let (last, _) = positions[positions.len() - 1];
         let mean_gap = ((last - first) / positions.len() as u32).saturating_sub(1);
@@ -46,10 +46,10 @@ impl RiceRun {
         let codes = writer.into_bytes().into();
         Self {
             first_position: first,
-            len: positions.len() as u16,
+            set_bit_count: positions.len() as u16,
             remainder_bits: width as u8,
-            has_counts,
-            codes,
+            encodes_key_counts: has_counts,
+            encoded_gaps: codes,
         }
     }
 
@@ -69,25 +69,25 @@ impl RiceRun {
         }
         let run = Self {
             first_position: first,
-            len: len as u16,
+            set_bit_count: len as u16,
             remainder_bits: width as u8,
-            has_counts: false,
-            codes: codes.into(),
+            encodes_key_counts: false,
+            encoded_gaps: codes.into(),
         };
-        let (last, _) = run.counted_positions().nth(len as usize - 1)?;
-        let starts_at_first = run.counted_positions().next() == Some((first, 1));
+        let (last, _) = run.decode_positions_with_counts().nth(len as usize - 1)?;
+        let starts_at_first = run.decode_positions_with_counts().next() == Some((first, 1));
         starts_at_first.then_some((run, last))
     }
 
     /// Decodes the run. If its codes are malformed, the iterator ends early.
-    pub fn counted_positions(&self) -> impl Iterator<Item = CountedPosition> {
-        let mut reader = BitReader { bytes: &self.codes, bit_offset: 0 };
+    pub fn decode_positions_with_counts(&self) -> impl Iterator<Item = BitPositionAndKeyCount> {
+        let mut reader = BitReader { bytes: &self.encoded_gaps, bit_offset: 0 };
         let mut next_free = u64::from(self.first_position);
-        (0..self.len).map_while(move |_| {
+        (0..self.set_bit_count).map_while(move |_| {
             let position =
                 u32::try_from(next_free + reader.read_rice(self.remainder_bits.into())?).ok()?;
             next_free = u64::from(position) + 1;
-            if !self.has_counts {
+            if !self.encodes_key_counts {
                 return Some((position, 1));
             }
             let count_bits = reader.read_rice(0)? as u32;
@@ -96,7 +96,7 @@ impl RiceRun {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        size_of::<Self>() + ALLOCATION_OVERHEAD_BYTES + self.codes.len()
+        size_of::<Self>() + ALLOCATION_OVERHEAD_BYTES + self.encoded_gaps.len()
     }
 }
 
@@ -104,18 +104,18 @@ impl RiceRun {
 #[derive(Default)]
 struct BitWriter {
     bytes: Vec<u8>,
-    pending: u64,
+    pending_bits: u64,
     pending_bit_count: u32,
 }
 
 impl BitWriter {
     /// Writes the lowest `width` bits of `value`.
     fn write_bits(&mut self, value: u32, width: u32) {
-        self.pending |= (u64::from(value) & ((1 << width) - 1)) << self.pending_bit_count;
+        self.pending_bits |= (u64::from(value) & ((1 << width) - 1)) << self.pending_bit_count;
         self.pending_bit_count += width;
         if self.pending_bit_count >= 32 {
-            self.bytes.extend_from_slice(&(self.pending as u32).to_le_bytes());
-            self.pending >>= 32;
+            self.bytes.extend_from_slice(&(self.pending_bits as u32).to_le_bytes());
+            self.pending_bits >>= 32;
             self.pending_bit_count -= 32;
         }
     }
@@ -133,7 +133,7 @@ impl BitWriter {
 
     fn into_bytes(mut self) -> Vec<u8> {
         let pending_bytes = self.pending_bit_count.div_ceil(8) as usize;
-        self.bytes.extend_from_slice(&self.pending.to_le_bytes()[..pending_bytes]);
+        self.bytes.extend_from_slice(&self.pending_bits.to_le_bytes()[..pending_bytes]);
         self.bytes
     }
 }

@@ -15,7 +15,7 @@ const DENSE_FILTER_BITS: usize = 16_384;
 /// This many of the sampled name hashes are looked up in another summary, to estimate how much the
 /// two trees overlap.
 const OVERLAP_SAMPLE_KEYS: usize = 48;
-const FULL_RANGE_BITS: u8 = SparseBloomFilter::MAX_RANGE_BITS;
+const UNFOLDED_LOG2_BIT_COUNT: u8 = SparseBloomFilter::MAX_LOG2_BIT_COUNT;
 
 /// The smallest hashes in a summary's filters of names, of pairs of names and of triples of names.
 #[derive(Clone, Default)]
@@ -26,10 +26,11 @@ impl SummarySketch {
     /// their full range.
     pub fn from_summaries(summaries: &[&Summary]) -> Self {
         Self(std::array::from_fn(|filter| {
-            let hashes =
-                summaries.iter().map(|summary| summary.filters[filter].positions(FULL_RANGE_BITS));
+            let hashes = summaries
+                .iter()
+                .map(|summary| summary.filters[filter].positions(UNFOLDED_LOG2_BIT_COUNT));
             let smallest = hashes.kmerge().dedup().take(HASHES_PER_FILTER);
-            SparseBloomFilter::from_positions(FULL_RANGE_BITS, smallest)
+            SparseBloomFilter::from_positions(UNFOLDED_LOG2_BIT_COUNT, smallest)
         }))
     }
 
@@ -68,8 +69,9 @@ impl SummarySketch {
     /// summary may contain.
     pub fn fraction_contained_in(&self, summary: &Summary) -> f32 {
         let [names, ..] = &self.0;
-        let sample = names.positions(FULL_RANGE_BITS).take(OVERLAP_SAMPLE_KEYS);
-        let contained = sample.filter(|&hash| summary.may_contain(SummaryKey { filter: 0, hash }));
+        let sample = names.positions(UNFOLDED_LOG2_BIT_COUNT).take(OVERLAP_SAMPLE_KEYS);
+        let contained =
+            sample.filter(|&hash| summary.may_contain(SummaryKey { filter_index: 0, hash }));
         contained.count() as f32 / names.set_bit_count().clamp(1, OVERLAP_SAMPLE_KEYS) as f32
     }
 }
@@ -77,7 +79,7 @@ impl SummarySketch {
 /// Converts a filter to an uncompressed bitmap, which is indexed by the lowest bits of each hash.
 fn to_dense_filter(filter: &SparseBloomFilter) -> [u64; DENSE_FILTER_BITS / 64] {
     let mut words = [0; DENSE_FILTER_BITS / 64];
-    for hash in filter.positions(FULL_RANGE_BITS) {
+    for hash in filter.positions(UNFOLDED_LOG2_BIT_COUNT) {
         words[hash as usize % DENSE_FILTER_BITS / 64] |= 1 << (hash % 64);
     }
     words

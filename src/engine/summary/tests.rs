@@ -16,7 +16,7 @@ use unicode_normalization::UnicodeNormalization;
 use super::*;
 use crate::base::path;
 use crate::query::{Entry, EntryKind, EvalInput, Pattern, Plan, shorthand, sql};
-use crate::testing::property_config;
+use crate::testing::seeded_proptest_config;
 
 /// Names are made of these pieces, most of which change under case folding or Unicode normalisation.
 const NAME_PIECES: [&str; 24] = [
@@ -105,14 +105,14 @@ fn random_find_plan(names: &[&[u8]], variant: usize, rng: &mut SmallRng) -> Opti
         3 => glob.chars().skip(1).collect(),
         _ => glob,
     };
-    Some(shorthand::find(Pattern::for_find(glob.as_bytes()).ok()?, None))
+    Some(shorthand::find_plan(Pattern::for_find(glob.as_bytes()).ok()?, None))
 }
 
 /// Returns a `find` or an SQL query that is likely to match the path.
 fn random_plan_for_path(file: &[u8], rng: &mut SmallRng) -> Option<Plan> {
     let names = path::components(file).collect_vec();
     let name = names[names.len() - 1];
-    let entry = Entry::file_at(file);
+    let entry = Entry::test_file_at(file);
     let text = String::from_utf8_lossy;
     let condition = match rng.random_range(0..10) {
         variant @ 0..=3 => return random_find_plan(&names, variant, rng),
@@ -120,7 +120,7 @@ fn random_plan_for_path(file: &[u8], rng: &mut SmallRng) -> Option<Plan> {
         5 => format!("path ILIKE '{}' OR name = 'none'", retype_name(file, LIKE_WILDCARDS, rng)),
         6 => format!("path LIKE '%{}' AND size = 0", retype_name(name, LIKE_WILDCARDS, rng)),
         7 => format!("ext IN ('none', '{}')", String::from_utf8_lossy(&entry.ext())),
-        8 => format!("dir = '{}' AND NOT name = 'none'", text(entry.dir())),
+        8 => format!("dir = '{}' AND NOT name = 'none'", text(entry.parent_dir())),
         _ => format!("name = '{}' AND path = '{}'", text(name), text(file)),
     };
     let query = format!("SELECT path FROM entries WHERE {condition}");
@@ -178,7 +178,7 @@ struct SummaryReplica {
 impl SummaryReplica {
     /// Updates the copy, sometimes in a new shape, and checks it. Returns the changes to the copy.
     fn catch_up(&mut self, sources: &[Summary], rng: &mut SmallRng) -> SummaryDelta {
-        let old_shape = self.summary.shape();
+        let old_shape = self.summary.filter_sizes();
         let choose_range = |range_bits: u8| {
             if range_bits == 0 || rng.random_bool(0.05) {
                 rng.random_range(0..=32)
@@ -186,9 +186,10 @@ impl SummaryReplica {
                 range_bits
             }
         };
-        let shape = SummaryShape(old_shape.0.map(choose_range)).limited_by(sources.iter());
+        let shape = SummaryFilterSizes(old_shape.0.map(choose_range))
+            .capped_at_smallest_source(sources.iter());
         let pending = std::mem::take(&mut self.pending_deltas);
-        let delta = SummaryDelta::for_union(
+        let delta = SummaryDelta::for_updating_union(
             sources,
             shape,
             Some((old_shape, &pending.iter().collect_vec())),
@@ -197,7 +198,7 @@ impl SummaryReplica {
 
         for (index, filter) in self.summary.filters.iter().enumerate() {
             let source_filters = sources.iter().map(|source| &source.filters[index]).collect_vec();
-            let rebuilt = SparseBloomFilter::union(&source_filters, filter.range_bits());
+            let rebuilt = SparseBloomFilter::union(&source_filters, filter.log2_bit_count());
             assert!(
                 filter.positions(32).eq(rebuilt.positions(32)),
                 "deltas give what a full pull does"
@@ -226,14 +227,14 @@ fn assert_a_matching_query_passes(
     rng: &mut SmallRng,
 ) {
     let Some(file) = tree.paths.iter().choose(rng) else { return };
-    let entry = Entry::file_at(file);
+    let entry = Entry::test_file_at(file);
     let matches = |plan: &Plan| plan.filter.as_ref().unwrap().is_true_for(EvalInput::Entry(&entry));
     let Some(mut plan) = random_plan_for_path(file, rng).filter(matches) else { return };
     if rng.random_bool(0.3) {
-        plan.paths.push(entry.dir().into());
+        plan.search_paths.push(entry.parent_dir().into());
     }
     counts.matching.update(|count| count + 1);
-    let Some(filter) = PlanFilter::for_plan(&plan) else { return };
+    let Some(filter) = NodePruningFilter::for_plan(&plan) else { return };
     if filter.rules_out(&Summary::default()).is_some() {
         counts.prunable.update(|count| count + 1);
     }
@@ -253,7 +254,7 @@ fn a_matching_query_passes_every_summary_up_the_hierarchy() {
     // In each round, each of three trees makes one or two commits of up to nine changes.
     let any_round = prop::array::uniform3(vec(vec(any_tree_change(), 0..10), 1..3));
     let counts = QueryCounts::default();
-    proptest!(property_config(14), |(rounds in vec(any_round, 10..15), seed in any::<u64>())| {
+    proptest!(seeded_proptest_config(14), |(rounds in vec(any_round, 10..15), seed in any::<u64>())| {
         let rng = &mut SmallRng::seed_from_u64(seed);
         let mut trees: [SummarisedTree; 3] = Default::default();
         let mut replicas: [SummaryReplica; 3] = Default::default();
@@ -288,7 +289,7 @@ fn a_matching_query_passes_every_summary_up_the_hierarchy() {
 }
 
 proptest! {
-    #![proptest_config(property_config(1))]
+    #![proptest_config(seeded_proptest_config(1))]
 
     #[test]
     fn removing_every_entry_clears_every_bit(changes in vec(any_tree_change(), 2000)) {

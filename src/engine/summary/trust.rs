@@ -4,7 +4,7 @@ use std::time::Instant;
 
 /// How complete and how recent a summary is, which decides whether a query may skip its node.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum SummaryTrust {
+pub enum SummaryFreshness {
     /// The summary may lack any entry, so it rules out no query.
     #[default]
     Incomplete,
@@ -14,10 +14,10 @@ pub enum SummaryTrust {
     AsOf(Instant),
 }
 
-impl SummaryTrust {
+impl SummaryFreshness {
     /// Returns how complete and recent the union of two summaries is, which is only as good as the
     /// worse of them.
-    pub(super) fn weakest(self, other: Self) -> Self {
+    pub(super) fn least_fresh(self, other: Self) -> Self {
         match (self, other) {
             (Self::Incomplete, _) | (_, Self::Incomplete) => Self::Incomplete,
             (Self::Current(one), Self::Current(other)) => Self::Current(one.min(other)),

@@ -7,7 +7,7 @@
 //! 1. Mount points come from the mount table. They are never touched, since that could hang or
 //!    trigger an automount. [`unentered_mounts`] lists those that can hold files. A bind mount of
 //!    the same file system is entered, unless its files are reached by another path.
-//! 2. Some boundaries are not in the mount table. [`StartDir::boundary_by_name`] and
+//! 2. Some boundaries are not in the mount table. [`StartDir::snapshot_dir_boundary_by_name`] and
 //!    [`boundary_at`] detect those when their parent directory is read. A btrfs subvolume is a
 //!    boundary only if it is read-only.
 
@@ -24,7 +24,7 @@ use crate::query::{AttributeMask, InodeAttributes, PathProblem};
 
 /// The inode number of the empty directory that a btrfs snapshot has in place of a nested
 /// subvolume.
-const PLACEHOLDER_INODE: u64 = 2;
+const BTRFS_NESTED_SUBVOLUME_STUB_INODE: u64 = 2;
 
 /// The reason why a walk does not enter a directory that is not in the mount table. Catalogs store
 /// this enum by position, so new variants must go last.
@@ -54,8 +54,8 @@ impl StartDir {
     /// Recognises a directory of snapshots, such as `.zfs`, by its path alone. ZFS mounts each
     /// snapshot that is accessed, so these directories must be skipped before any system call is
     /// made on them.
-    pub fn boundary_by_name(&self, shown_path: &[u8]) -> Option<WalkBoundary> {
-        let name = &shown_path[path::name_offset(shown_path)..];
+    pub fn snapshot_dir_boundary_by_name(&self, shown_path: &[u8]) -> Option<WalkBoundary> {
+        let name = &shown_path[path::file_name_offset(shown_path)..];
         let holds_snapshots = match name {
             b".zfs" if self.file_system_type == "zfs" => self.is_at_top_of_file_system(shown_path),
             // An NFS client cannot tell where the server's datasets or volumes begin, so these
@@ -68,7 +68,8 @@ impl StartDir {
     }
 
     fn is_at_top_of_file_system(&self, shown_path: &[u8]) -> bool {
-        self.to_inner_path(path::ancestor(shown_path, 1)).is_some_and(|inner| inner == b"/")
+        self.to_path_in_file_system(path::ancestor(shown_path, 1))
+            .is_some_and(|inner| inner == b"/")
     }
 }
 
@@ -93,14 +94,15 @@ pub fn boundary_at<T: FileTree>(
     // Each btrfs subvolume has its own device number, so a different device does not prove a
     // different file system.
     if attributes.inode == SUBVOLUME_ROOT_INODE {
-        let name = &shown_path[path::name_offset(shown_path)..];
+        let name = &shown_path[path::file_name_offset(shown_path)..];
         let is_read_only = tree.is_read_only_subvolume(parent, name);
         return Ok(is_read_only.then_some(WalkBoundary::ReadOnlySnapshot));
     }
     // A btrfs snapshot has an empty placeholder directory for each subvolume that was nested in the
     // original. It has another device number, but is no boundary.
-    let is_placeholder = attributes.inode == PLACEHOLDER_INODE && attributes.size == 0;
-    let is_bind_mount = start.bind_mounts.iter().any(|bind| bind.path == shown_path);
+    let is_placeholder =
+        attributes.inode == BTRFS_NESTED_SUBVOLUME_STUB_INODE && attributes.size == 0;
+    let is_bind_mount = start.bind_mounts.iter().any(|bind| bind.mount_point == shown_path);
     if is_placeholder || is_bind_mount {
         return Ok(None);
     }
@@ -118,10 +120,11 @@ pub fn unentered_mounts<'a>(
     let mut unentered = Vec::new();
     let mut stack = vec![(containing_mount, true)];
     while let Some((parent, is_parent_entered)) = stack.pop() {
-        for mount in
-            mounts.child_mounts(parent).filter(|mount| path::is_within(&mount.point, real_path))
+        for mount in mounts
+            .child_mounts(parent)
+            .filter(|mount| path::is_within(&mount.mount_point, real_path))
         {
-            let is_entered = is_parent_entered && mount.is_bind_mount_within(parent);
+            let is_entered = is_parent_entered && mount.is_same_device_and_subvolume(parent);
             // systemd keeps an automount point in `/proc`. It leads to no files, so it is not listed.
             let is_kernel_automount = mount.is_automount_point() && !parent.can_hold_files();
             if !is_entered && mount.can_hold_files() && !is_kernel_automount {
@@ -171,7 +174,7 @@ mod tests {
                 .map(|mount| {
                     format!(
                         "{} {}",
-                        path::as_std_path(&mount.point).display(),
+                        path::as_std_path(&mount.mount_point).display(),
                         mount.file_system_type
                     )
                 })
@@ -199,7 +202,7 @@ mod tests {
         let mount = mounts.visible_mount_at(real_path.as_bytes()).unwrap();
         StartDir {
             file_system_type: mount.file_system_type.clone(),
-            inner_path: mount.to_inner_path(real_path.as_bytes()),
+            path_in_file_system: mount.to_path_in_file_system(real_path.as_bytes()),
             ..StartDir::without_mounts(real_path.as_bytes())
         }
     }
@@ -210,12 +213,12 @@ mod tests {
         let start = start_on(line, "/tank/home");
 
         assert_eq!(
-            start.boundary_by_name(b"/tank/home/.zfs"),
+            start.snapshot_dir_boundary_by_name(b"/tank/home/.zfs"),
             Some(WalkBoundary::SnapshotDirectory)
         );
-        assert_eq!(start.boundary_by_name(b"/tank/home/copy/.zfs"), None);
+        assert_eq!(start.snapshot_dir_boundary_by_name(b"/tank/home/copy/.zfs"), None);
         let deeper = start_on(line, "/tank/home/copy");
-        assert_eq!(deeper.boundary_by_name(b"/tank/home/copy/.zfs"), None);
+        assert_eq!(deeper.snapshot_dir_boundary_by_name(b"/tank/home/copy/.zfs"), None);
     }
 
     #[test]
@@ -224,8 +227,11 @@ mod tests {
         let disk = start_on("42 1 8:1 / /data rw - ext4 /dev/sda1 rw", "/data");
 
         for shown_path in [&b"/data/project/.zfs"[..], b"/data/.snapshot"] {
-            assert_eq!(client.boundary_by_name(shown_path), Some(WalkBoundary::SnapshotDirectory));
-            assert_eq!(disk.boundary_by_name(shown_path), None);
+            assert_eq!(
+                client.snapshot_dir_boundary_by_name(shown_path),
+                Some(WalkBoundary::SnapshotDirectory)
+            );
+            assert_eq!(disk.snapshot_dir_boundary_by_name(shown_path), None);
         }
     }
 }

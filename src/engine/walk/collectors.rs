@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::query::{Collector, HardLinkCounting, Partial, Plan, QueryError, SharedCollectorState};
+use crate::query::{
+    Collector, HardLinkCounting, PartialResult, Plan, QueryError, SharedCollectorState,
+};
 
 /// The result collectors of all the threads that run one plan.
 ///
@@ -31,29 +33,36 @@ impl ThreadCollectors {
 
     /// Returns the approximate memory that all the collectors use together.
     pub fn memory_bytes(&self) -> usize {
-        self.collectors.lock().iter().map(|collector| collector.lock().memory_bytes()).sum()
+        self.collectors.lock().iter().map(|collector| collector.lock().partial_result_bytes()).sum()
     }
 
-    /// Fails with [`QueryError::TooLarge`] once the collectors together exceed the memory limit of
+    /// Fails with [`QueryError::MemoryLimitExceeded`] once the collectors together exceed the memory limit of
     /// a query.
     pub fn check_memory_limit(&self) -> Result<(), QueryError> {
-        if self.shared.is_over_memory_limit() { Err(QueryError::TooLarge) } else { Ok(()) }
+        if self.shared.is_over_memory_limit() {
+            Err(QueryError::MemoryLimitExceeded)
+        } else {
+            Ok(())
+        }
     }
 
     /// Empties the collectors, and returns their merged results.
-    pub fn take_partial(&self, charging: HardLinkCounting) -> Result<Partial, QueryError> {
-        self.merge(|collector| collector.take_partial(charging))
+    pub fn take_partial(&self, charging: HardLinkCounting) -> Result<PartialResult, QueryError> {
+        self.merge_thread_partials(|collector| collector.take_partial(charging))
     }
 
     /// Returns a merged copy of the results so far, for use in an estimate. The collectors keep
     /// their contents.
-    pub fn snapshot(&self) -> Result<Partial, QueryError> {
-        self.merge(|collector| collector.snapshot())
+    pub fn snapshot(&self) -> Result<PartialResult, QueryError> {
+        self.merge_thread_partials(|collector| collector.partial_result_so_far())
     }
 
-    fn merge(&self, to_partial: impl Fn(&mut Collector) -> Partial) -> Result<Partial, QueryError> {
+    fn merge_thread_partials(
+        &self,
+        to_partial: impl Fn(&mut Collector) -> PartialResult,
+    ) -> Result<PartialResult, QueryError> {
         self.check_memory_limit()?;
-        let mut merged = Partial::new(&self.plan);
+        let mut merged = PartialResult::new(&self.plan);
         let collectors = self.collectors.lock().clone();
         for collector in collectors {
             let partial = to_partial(&mut collector.lock());

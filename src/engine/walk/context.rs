@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 
 use super::io_errors::{describe_io_error, has_vanished};
 use super::{
-    DirLocation, FileTree, LocatedPaths, PoolJob, StartDir, ThreadPool, is_rotational_disk,
+    DirLocation, FileTree, LocatedStartDirs, PoolJob, StartDir, ThreadPool, is_rotational_disk,
 };
 use crate::query::{
-    EntrySelector, NodeReport, PackedRows, Partial, PathProblem, Pattern, Plan, QueryCost,
+    EntrySelector, NodeReport, PackedRows, PartialResult, PathProblem, Pattern, Plan, QueryCost,
     QueryError,
 };
 
@@ -22,18 +22,18 @@ use crate::query::{
 pub struct WalkContext<T> {
     pub tree: T,
     pub plan: Arc<Plan>,
-    pub node: String,
+    pub node_name: String,
     pub selector: EntrySelector,
     pub excludes: Vec<Pattern>,
-    pub starts: Vec<Arc<StartDir>>,
+    pub start_dirs: Vec<Arc<StartDir>>,
     pub(super) dirs_read: AtomicU64,
     pub(super) entries_statted: AtomicU64,
     /// How many more `stat` calls `--max-stats` allows, or `None` if there is no limit.
-    stats_left: Option<AtomicU64>,
+    stat_calls_left: Option<AtomicU64>,
     /// Whether the limit on `stat` calls has refused any.
     hit_stat_limit: AtomicBool,
     report: Mutex<NodeReport>,
-    found_path_indexes: Vec<u32>,
+    found_query_path_indexes: Vec<u32>,
 }
 
 /// The deadline and callbacks through which a caller stops a walk and receives its results on the
@@ -46,7 +46,7 @@ pub struct WalkControl<'a> {
     /// blocks.
     pub emit_rows: &'a mut dyn FnMut(PackedRows),
     /// Receives each running estimate, if the plan asks for them, and returns whether to continue.
-    pub review_estimate: &'a mut dyn FnMut(Partial) -> bool,
+    pub on_running_estimate: &'a mut dyn FnMut(PartialResult) -> bool,
 }
 
 impl WalkControl<'_> {
@@ -60,23 +60,24 @@ impl<T: FileTree> WalkContext<T> {
         tree: T,
         plan: Arc<Plan>,
         node: &str,
-        located: LocatedPaths,
+        located: LocatedStartDirs,
         excludes: Vec<Pattern>,
     ) -> Self {
-        let mut report = NodeReport::answered(node);
+        let mut report = NodeReport::for_answering_node(node);
         for problem in located.problems {
-            report.add_problem(problem);
+            report.add_unreadable_path(problem);
         }
-        for offer in located.offers {
-            if !offer.is_read {
-                report.add_problem(offer.to_problem());
+        for offer in located.submount_read_offers {
+            if !offer.is_already_read {
+                report.add_unreadable_path(offer.to_unassigned_path_problem());
             }
-            report.offers.push(offer);
+            report.shared_mount_read_offers.push(offer);
         }
         let selector = EntrySelector::new(&plan, node);
-        for mount in located.not_entered {
-            if selector.may_select_at_or_below(&mount.problem.path, mount.depth) {
-                report.add_not_entered(mount.problem);
+        for mount in located.unentered_mounts {
+            if selector.may_select_at_or_below(&mount.problem.path, mount.depth_below_queried_path)
+            {
+                report.add_skipped_mount(mount.problem);
             }
         }
         for warning in located.warnings {
@@ -84,17 +85,17 @@ impl<T: FileTree> WalkContext<T> {
         }
         Self {
             tree,
-            node: node.into(),
+            node_name: node.into(),
             selector,
-            stats_left: plan.budget.max_stats.map(AtomicU64::new),
+            stat_calls_left: plan.budget.max_stat_calls.map(AtomicU64::new),
             hit_stat_limit: AtomicBool::new(false),
             plan,
             excludes,
-            starts: located.starts,
+            start_dirs: located.start_dirs,
             dirs_read: AtomicU64::new(0),
             entries_statted: AtomicU64::new(0),
             report: Mutex::new(report),
-            found_path_indexes: located.found_path_indexes.into_iter().collect(),
+            found_query_path_indexes: located.found_query_path_indexes.into_iter().collect(),
         }
     }
 
@@ -102,29 +103,29 @@ impl<T: FileTree> WalkContext<T> {
     pub(super) fn report_error(&self, path: &[u8], error: &io::Error) {
         if !has_vanished(error) {
             let problem = PathProblem { path: path.to_vec(), reason: describe_io_error(error) };
-            self.report.lock().add_problem(problem);
+            self.report.lock().add_unreadable_path(problem);
         }
     }
 
     /// Reports a directory that is not entered, unless it could hold no row that the plan selects.
     pub(super) fn report_not_entered(&self, problem: PathProblem, depth: u32) {
         if self.selector.may_select_at_or_below(&problem.path, depth) {
-            self.report.lock().add_not_entered(problem);
+            self.report.lock().add_skipped_mount(problem);
         }
     }
 
     /// Reports an error like [`Self::report_error`], unless the directory is already in the report.
     /// Sampling can visit one directory many times.
     pub fn report_error_once(&self, location: &DirLocation, error: &io::Error) {
-        let path = location.to_path();
-        if self.report.lock().problems.iter().all(|problem| problem.path != path) {
+        let path = location.to_display_path();
+        if self.report.lock().listed_path_problems.iter().all(|problem| problem.path != path) {
             self.report_error(&path, error);
         }
     }
 
     /// Counts one `stat` call against the limit, and returns whether the limit allows it.
     pub(super) fn try_reserve_stat(&self) -> bool {
-        let Some(stats_left) = &self.stats_left else { return true };
+        let Some(stats_left) = &self.stat_calls_left else { return true };
         let is_allowed =
             stats_left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
         if !is_allowed {
@@ -154,8 +155,8 @@ impl<T: FileTree> WalkContext<T> {
     /// Returns the maximum number of threads that should read at once. It is low for spinning
     /// disks, where each added reader causes more seeks.
     pub fn max_io_threads(&self) -> usize {
-        if self.starts.iter().all(|start| is_rotational_disk(start.device)) {
-            2 * self.starts.len()
+        if self.start_dirs.iter().all(|start| is_rotational_disk(start.device)) {
+            2 * self.start_dirs.len()
         } else {
             64
         }
@@ -163,7 +164,10 @@ impl<T: FileTree> WalkContext<T> {
 
     /// Shuts the thread pool down, and returns a partial with the walk's report and cost but no
     /// rows.
-    pub fn finish<J: PoolJob>(&self, pool: ThreadPool<J>) -> Result<Partial, QueryError> {
+    pub fn shut_down_pool_and_report<J: PoolJob>(
+        &self,
+        pool: ThreadPool<J>,
+    ) -> Result<PartialResult, QueryError> {
         // Besides hung calls, report any call that has used up most of a short time limit.
         let slow_call_threshold = match self.plan.budget.timeout {
             Some(timeout) => (timeout / 2).max(Duration::from_millis(50)),
@@ -172,11 +176,11 @@ impl<T: FileTree> WalkContext<T> {
         let hung_paths = pool.shut_down(slow_call_threshold)?;
         let mut report = self.report.lock().clone();
         for problem in hung_paths {
-            report.add_problem(problem);
+            report.add_unreadable_path(problem);
         }
-        let mut partial = Partial::new(&self.plan);
-        partial.add_report(report);
-        partial.paths_found.extend(&self.found_path_indexes);
+        let mut partial = PartialResult::new(&self.plan);
+        partial.add_node_report(report);
+        partial.found_path_indexes.extend(&self.found_query_path_indexes);
         partial.cost = self.cost();
         Ok(partial)
     }

@@ -11,7 +11,7 @@ use super::{
     DirLocation, DirReader, FileTree, PoolJob, PoolThread, ReadDirStatus, ThreadCollectors,
     ThreadPool, WalkContext, WalkControl,
 };
-use crate::query::{Collector, Entry, HardLinkCounting, PackedRows, Partial, QueryError};
+use crate::query::{Collector, Entry, HardLinkCounting, PackedRows, PartialResult, QueryError};
 
 /// Streamed rows are sent to the caller once they take this many bytes, and otherwise every few
 /// milliseconds.
@@ -24,23 +24,23 @@ const MAX_OUTBOX_BYTES: usize = 4 * ROW_BATCH_BYTES;
 pub fn run_full_walk<T: FileTree>(
     context: &Arc<WalkContext<T>>,
     control: &mut WalkControl<'_>,
-) -> Result<Partial, QueryError> {
+) -> Result<PartialResult, QueryError> {
     let plan = &context.plan;
     let job = Arc::new(WalkJob {
         context: context.clone(),
         collectors: ThreadCollectors::new(plan),
-        outbox: Mutex::default(),
+        row_outbox: Mutex::default(),
         outbox_has_room: Condvar::new(),
     });
     let mut pool = ThreadPool::new(job.clone());
-    let starts = context.starts.iter().rev().map(DirLocation::at_start);
-    pool.push(starts.map(|location| WalkTask::Enter(location, None)))?;
+    let starts = context.start_dirs.iter().rev().map(DirLocation::at_start);
+    pool.push_tasks(starts.map(|location| WalkTask::Enter(location, None)))?;
     let mut rows_left = plan.max_streamed_rows();
     let is_complete = loop {
-        let is_finished = pool.wait(control.deadline);
-        let mut rows = std::mem::take(&mut *job.outbox.lock());
+        let is_finished = pool.wait_briefly_and_supervise(control.deadline);
+        let mut rows = std::mem::take(&mut *job.row_outbox.lock());
         job.outbox_has_room.notify_all();
-        rows.truncate(rows_left as usize, plan.outputs.len());
+        rows.truncate(rows_left as usize, plan.output_columns.len());
         rows_left -= rows.len() as u64;
         if !rows.is_empty() {
             (control.emit_rows)(rows);
@@ -52,7 +52,7 @@ pub fn run_full_walk<T: FileTree>(
             break false;
         }
     };
-    let mut partial = context.finish(pool)?;
+    let mut partial = context.shut_down_pool_and_report(pool)?;
     partial.merge(job.collectors.take_partial(HardLinkCounting::Once)?, plan)?;
     if !is_complete {
         partial.mark_stopped_early();
@@ -65,7 +65,7 @@ struct WalkJob<T> {
     context: Arc<WalkContext<T>>,
     collectors: ThreadCollectors,
     /// The streamed rows that wait for the supervisor to pass them to the caller.
-    outbox: Mutex<PackedRows>,
+    row_outbox: Mutex<PackedRows>,
     outbox_has_room: Condvar,
 }
 
@@ -73,7 +73,7 @@ enum WalkTask<T: FileTree> {
     /// Opens and reads a directory. The handle is that of its parent, if the parent was kept open.
     Enter(Arc<DirLocation>, Option<Arc<DirHandle<T>>>),
     /// Reads the next batch of a large directory that is already open.
-    Continue(DirVisit<T>),
+    ReadNextBatch(DirVisit<T>),
 }
 
 struct WalkThreadState {
@@ -92,19 +92,25 @@ impl<T: FileTree> PoolJob for WalkJob<T> {
     fn failure_domain<'a>(&'a self, task: &'a WalkTask<T>) -> &'a [u8] {
         let location = match task {
             WalkTask::Enter(location, _) => location,
-            WalkTask::Continue(visit) => &visit.location,
+            WalkTask::ReadNextBatch(visit) => &visit.location,
         };
-        &location.start.failure_domain
+        &location.start_dir.failure_domain
     }
 
     fn run_task(&self, task: WalkTask<T>, state: &mut WalkThreadState, thread: &PoolThread<Self>) {
         let WalkThreadState { reader, collector } = state;
         let visit = match task {
             WalkTask::Enter(location, parent) => {
-                let sink = &mut |row: &Entry<'_>| collector.lock().add(row);
-                reader.enter(&self.context, &thread.heartbeat, location, parent, Some(sink))
+                let sink = &mut |row: &Entry<'_>| collector.lock().add_entry(row);
+                reader.emit_own_row_and_open(
+                    &self.context,
+                    &thread.heartbeat,
+                    location,
+                    parent,
+                    Some(sink),
+                )
             }
-            WalkTask::Continue(visit) => {
+            WalkTask::ReadNextBatch(visit) => {
                 reader.set_current_dir(&visit.location, &thread.heartbeat);
                 Some(visit)
             }
@@ -112,7 +118,7 @@ impl<T: FileTree> PoolJob for WalkJob<T> {
         if let Some(visit) = visit {
             self.read_dir(visit, reader, collector, thread);
         }
-        self.send_rows(&mut collector.lock().rows, thread);
+        self.send_rows(&mut collector.lock().unsent_rows, thread);
     }
 
     fn max_io_threads(&self) -> usize {
@@ -136,29 +142,29 @@ impl<T: FileTree> WalkJob<T> {
             // The rest of a large directory goes on the stack beneath this batch's subdirectories.
             // That lets other threads continue it, and keeps the stack short.
             let should_requeue = status == ReadDirStatus::More && may_keep_dir_open();
-            let fork = if should_requeue { visit.fork() } else { None };
+            let fork = if should_requeue { visit.fork_for_another_thread() } else { None };
             let is_forked = fork.is_some();
             if let Some(fork) = fork {
-                thread.push([WalkTask::Continue(fork)]);
+                thread.push_tasks([WalkTask::ReadNextBatch(fork)]);
             }
             reader.classify_batch(context, heartbeat, &visit);
             let has_subdirs = !reader.subdirs.is_empty();
             let parent = (has_subdirs && may_keep_dir_open()).then(|| visit.handle.clone());
             let enter = |location| WalkTask::Enter(location, parent.clone());
             if has_subdirs && (is_forked || !should_requeue) {
-                thread.push(reader.subdirs.drain(..).rev().map(enter));
+                thread.push_tasks(reader.subdirs.drain(..).rev().map(enter));
             }
             reader.fetch_attributes(context, heartbeat, &mut visit);
             let mut collector = collector.lock();
             let mut sink = |row: &Entry<'_>| {
-                collector.add(row);
-                if collector.rows.byte_len() >= ROW_BATCH_BYTES {
-                    self.send_rows(&mut collector.rows, thread);
+                collector.add_entry(row);
+                if collector.unsent_rows.byte_len() >= ROW_BATCH_BYTES {
+                    self.send_rows(&mut collector.unsent_rows, thread);
                 }
             };
             reader.emit_rows(context, &mut sink);
             if status == ReadDirStatus::Done {
-                reader.leave(context, &visit, &mut sink);
+                reader.emit_deferred_dir_row(context, &visit, &mut sink);
                 return;
             }
             if is_forked {
@@ -166,8 +172,8 @@ impl<T: FileTree> WalkJob<T> {
             }
             if should_requeue {
                 // A visit that evaluates `EXISTS` cannot be forked, so it is queued only here, after its batch.
-                let rest = std::iter::once(WalkTask::Continue(visit));
-                thread.push(rest.chain(reader.subdirs.drain(..).map(enter)));
+                let rest = std::iter::once(WalkTask::ReadNextBatch(visit));
+                thread.push_tasks(rest.chain(reader.subdirs.drain(..).map(enter)));
                 return;
             }
         }
@@ -178,7 +184,7 @@ impl<T: FileTree> WalkJob<T> {
         if rows.is_empty() {
             return;
         }
-        let mut outbox = self.outbox.lock();
+        let mut outbox = self.row_outbox.lock();
         while outbox.byte_len() >= MAX_OUTBOX_BYTES {
             if thread.is_stopped() {
                 *rows = PackedRows::default();

@@ -13,14 +13,14 @@ use crate::query::{EntryKind, PathProblem};
 #[derive(Debug, PartialEq)]
 pub struct StartDir {
     /// The path as answers show it, which may include symbolic links.
-    pub path: Vec<u8>,
+    pub display_path: Vec<u8>,
     /// The same path with its symbolic links resolved.
     pub real_path: Vec<u8>,
     /// The root or path that the query gives up on entirely if a system call beneath it hangs.
     pub failure_domain: Arc<[u8]>,
     pub kind: EntryKind,
     /// The number of levels by which this lies below the queried path.
-    pub depth: u32,
+    pub depth_below_queried_path: u32,
     pub device: u64,
     /// Identifies the file system. Unlike the device number, this is the same for all the writable
     /// subvolumes of one btrfs.
@@ -28,7 +28,7 @@ pub struct StartDir {
     /// The file system type, as the mount table spells it.
     pub file_system_type: String,
     /// The path of this directory within its file system, regardless of where that is mounted.
-    pub inner_path: Vec<u8>,
+    pub path_in_file_system: Vec<u8>,
     pub is_mount_point: bool,
     /// Whether the mount table shows every file system boundary beneath this path. Btrfs subvolumes
     /// and NFS referrals are not in the table, so where those can exist the walk checks each
@@ -40,18 +40,18 @@ pub struct StartDir {
     /// The bind mounts of the same file system beneath this path, which the walk enters.
     pub bind_mounts: Vec<BindMount>,
     /// Maps the path of a directory to the names in it that the walk skips without any system call.
-    pub skipped_names: HashMap<Vec<u8>, Vec<Vec<u8>>>,
+    pub skipped_names_by_dir: HashMap<Vec<u8>, Vec<Vec<u8>>>,
     /// The mounts beneath this path that can hold files, and that no other start path counts.
-    pub not_entered: Vec<PathProblem>,
+    pub unentered_mounts: Vec<PathProblem>,
 }
 
 /// A bind mount beneath a start path that shows another part of the same file system.
 #[derive(Debug, PartialEq)]
 pub struct BindMount {
     /// The mount point, as answers show it.
-    pub path: Vec<u8>,
+    pub mount_point: Vec<u8>,
     /// The path within the file system of the directory that is mounted.
-    pub inner_path: Vec<u8>,
+    pub path_in_file_system: Vec<u8>,
 }
 
 impl StartDir {
@@ -59,43 +59,46 @@ impl StartDir {
     #[cfg(any(test, feature = "lab"))]
     pub fn without_mounts(path: &[u8]) -> Self {
         Self {
-            path: path.into(),
+            display_path: path.into(),
             real_path: path.into(),
             failure_domain: path.into(),
             kind: EntryKind::Dir,
-            depth: 0,
+            depth_below_queried_path: 0,
             device: 0,
             file_system_id: 0,
             file_system_type: String::new(),
-            inner_path: path.into(),
+            path_in_file_system: path.into(),
             is_mount_point: false,
             are_all_boundaries_mounts: true,
             is_ext4: false,
             is_remote: false,
             bind_mounts: Vec::new(),
-            skipped_names: HashMap::default(),
-            not_entered: Vec::new(),
+            skipped_names_by_dir: HashMap::default(),
+            unentered_mounts: Vec::new(),
         }
     }
 
     /// Makes the walk skip the entry at the path `shown_path`, and everything beneath it.
     pub fn skip_path(&mut self, shown_path: &[u8]) {
-        let name = shown_path[path::name_offset(shown_path)..].to_vec();
-        self.skipped_names.entry(path::ancestor(shown_path, 1).to_vec()).or_default().push(name);
+        let name = shown_path[path::file_name_offset(shown_path)..].to_vec();
+        self.skipped_names_by_dir
+            .entry(path::ancestor(shown_path, 1).to_vec())
+            .or_default()
+            .push(name);
     }
 
     /// Returns the paths that the walk skips, as answers would show them.
     pub fn skipped_paths(&self) -> impl Iterator<Item = Vec<u8>> {
-        self.skipped_names
+        self.skipped_names_by_dir
             .iter()
             .flat_map(|(dir, names)| names.iter().map(|name| path::join(dir, name)))
     }
 
     pub fn is_skipped(&self, shown_path: &[u8]) -> bool {
-        let Some(names) = self.skipped_names.get(path::ancestor(shown_path, 1)) else {
+        let Some(names) = self.skipped_names_by_dir.get(path::ancestor(shown_path, 1)) else {
             return false;
         };
-        names.iter().any(|name| name == &shown_path[path::name_offset(shown_path)..])
+        names.iter().any(|name| name == &shown_path[path::file_name_offset(shown_path)..])
     }
 
     pub fn has_subvolumes(&self) -> bool {
@@ -108,41 +111,42 @@ impl StartDir {
 
     /// Converts a path as answers show it to its path within the file system. Returns `None` if a
     /// walk from here does not reach it.
-    pub fn to_inner_path(&self, shown_path: &[u8]) -> Option<Vec<u8>> {
-        let relative = path::strip_ancestor(shown_path, &self.path)?;
+    pub fn to_path_in_file_system(&self, shown_path: &[u8]) -> Option<Vec<u8>> {
+        let relative = path::strip_ancestor(shown_path, &self.display_path)?;
         for levels in 0..path::components(relative).count() as u32 {
             let ancestor = path::ancestor(shown_path, levels);
             if self.is_skipped(ancestor) {
                 return None;
             }
-            if let Some(bind) = self.bind_mounts.iter().find(|bind| bind.path == ancestor) {
+            if let Some(bind) = self.bind_mounts.iter().find(|bind| bind.mount_point == ancestor) {
                 return Some(path::join(
-                    &bind.inner_path,
+                    &bind.path_in_file_system,
                     path::strip_ancestor(shown_path, ancestor)?,
                 ));
             }
         }
-        Some(path::join(&self.inner_path, relative))
+        Some(path::join(&self.path_in_file_system, relative))
     }
 
     /// Returns whether a walk from here sees everything that a walk from `part` sees. If not,
     /// either the mounts changed between locating the two, or this walk skips a bind mount whose
     /// files it reaches by another path.
-    pub fn covers(&self, part: &Self) -> bool {
+    pub fn reaches_all_files_of(&self, part: &Self) -> bool {
         let translate_path = |shown_path: &[u8], from: &Self, to: &Self| {
-            let real = path::join(&from.real_path, path::strip_ancestor(shown_path, &from.path)?);
-            Some(path::join(&to.path, path::strip_ancestor(&real, &to.real_path)?))
+            let real =
+                path::join(&from.real_path, path::strip_ancestor(shown_path, &from.display_path)?);
+            Some(path::join(&to.display_path, path::strip_ancestor(&real, &to.real_path)?))
         };
-        let own_binds = self.bind_mounts.iter().map(|bind| bind.path.clone());
+        let own_binds = self.bind_mounts.iter().map(|bind| bind.mount_point.clone());
         let own_points = self.skipped_paths().chain(own_binds);
         let mut points: Vec<Vec<u8>> =
             own_points.filter_map(|point| translate_path(&point, self, part)).collect();
-        points.extend(part.bind_mounts.iter().map(|bind| bind.path.clone()));
-        points.push(part.path.clone());
+        points.extend(part.bind_mounts.iter().map(|bind| bind.mount_point.clone()));
+        points.push(part.display_path.clone());
 
         let leads_to_same_files = |point: &Vec<u8>| {
-            let Some(wanted) = part.to_inner_path(point) else { return true };
-            translate_path(point, part, self).and_then(|own| self.to_inner_path(&own))
+            let Some(wanted) = part.to_path_in_file_system(point) else { return true };
+            translate_path(point, part, self).and_then(|own| self.to_path_in_file_system(&own))
                 == Some(wanted)
         };
         self.file_system_id == part.file_system_id && points.iter().all(leads_to_same_files)
@@ -152,7 +156,7 @@ impl StartDir {
 /// The position of a directory in a walk. It is stored as a name and a link to the parent, because
 /// whole paths would take memory quadratic in the depth.
 pub struct DirLocation {
-    pub start: Arc<StartDir>,
+    pub start_dir: Arc<StartDir>,
     pub depth: u32,
     parent: Option<Arc<DirLocation>>,
     name: Box<[u8]>,
@@ -161,8 +165,8 @@ pub struct DirLocation {
 impl DirLocation {
     pub fn at_start(start: &Arc<StartDir>) -> Arc<Self> {
         Arc::new(Self {
-            start: start.clone(),
-            depth: start.depth,
+            start_dir: start.clone(),
+            depth: start.depth_below_queried_path,
             parent: None,
             name: Box::default(),
         })
@@ -170,7 +174,7 @@ impl DirLocation {
 
     pub fn child(self: &Arc<Self>, name: &[u8]) -> Arc<Self> {
         Arc::new(Self {
-            start: self.start.clone(),
+            start_dir: self.start_dir.clone(),
             depth: self.depth + 1,
             parent: Some(self.clone()),
             name: name.into(),
@@ -186,26 +190,26 @@ impl DirLocation {
     }
 
     /// Returns the address of this value, which identifies the directory for as long as it is alive.
-    pub fn address(&self) -> usize {
+    pub fn memory_address(&self) -> usize {
         std::ptr::from_ref(self).addr()
     }
 
     /// Returns the directory's path as answers show it.
-    pub fn to_path(&self) -> Vec<u8> {
+    pub fn to_display_path(&self) -> Vec<u8> {
         let mut path = Vec::new();
-        self.write_path(&mut path);
+        self.write_display_path(&mut path);
         path
     }
 
     /// Replaces the contents of `into` with the directory's path as answers show it.
-    pub fn write_path(&self, into: &mut Vec<u8>) {
-        self.write_path_under(&self.start.path, into);
+    pub fn write_display_path(&self, into: &mut Vec<u8>) {
+        self.write_path_under(&self.start_dir.display_path, into);
     }
 
     /// Returns the path without symbolic links, by which the directory can be opened.
     pub fn real_path(&self) -> Vec<u8> {
         let mut real = Vec::new();
-        self.write_path_under(&self.start.real_path, &mut real);
+        self.write_path_under(&self.start_dir.real_path, &mut real);
         real
     }
 

@@ -42,11 +42,11 @@ pub use file_tree::listing::DirListing;
 #[cfg(any(test, feature = "lab"))]
 pub use file_tree::memory::InMemoryTree;
 pub use file_tree::permission_checked::PermissionCheckedTree;
-pub use file_tree::permissions::{PosixPermissions, Viewer};
+pub use file_tree::permissions::{PosixPermissions, QueryingUser};
 pub use file_tree::{FileTree, ReadDirStatus};
 pub use full_walk::run_full_walk;
 pub use identity::comparison::{
-    AmbiguityKind, ComparedDir, FileSystemGroups, FingerprintProbe, FingerprintRound,
+    AmbiguityKind, ComparedDir, FileSystemGroups, FingerprintProbe, FingerprintsByProbe,
     MountComparison,
 };
 pub use identity::fingerprint::{
@@ -63,7 +63,7 @@ pub use mounts::table::MountTable;
 pub use mounts::watcher::MountTableWatcher;
 pub use reader::{DirHandle, DirReader, DirVisit, may_keep_dir_open};
 pub use starts::exclusions::is_excluded;
-pub use starts::locate::{LocatedPaths, locate_start_dirs};
+pub use starts::locate::{LocatedStartDirs, locate_start_dirs};
 pub use starts::request::{PathRequest, SubmountPolicy};
 pub use starts::resolve::UnreachablePathError;
 pub use starts::root_lookup::{ResolvedRoot, resolve_roots};

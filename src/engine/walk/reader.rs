@@ -2,12 +2,12 @@
 //!
 //! A thread reads a directory with its [`DirReader`] in these steps:
 //!
-//! 1. [`DirReader::enter`] emits the directory's own row, and opens it.
+//! 1. [`DirReader::emit_own_row_and_open`] emits the directory's own row, and opens it.
 //! 2. [`DirReader::read_batch`] lists the next few thousand names.
 //! 3. [`DirReader::classify_batch`] picks out the subdirectories and the entries that may be rows.
 //! 4. [`DirReader::fetch_attributes`] calls `stat` on those entries.
 //! 5. [`DirReader::emit_rows`] passes on the entries that match. Steps 2 to 5 repeat.
-//! 6. [`DirReader::leave`] emits the directory's own row if it had to wait for an `EXISTS`.
+//! 6. [`DirReader::emit_deferred_dir_row`] emits the directory's own row if it had to wait for an `EXISTS`.
 
 use std::ffi::{CStr, CString};
 use std::io;
@@ -61,10 +61,10 @@ pub struct DirVisit<T: FileTree> {
     /// conditions.
     deferred_row_attributes: Option<Box<InodeAttributes>>,
     /// A bit for each `EXISTS` condition that some entry of the directory has satisfied.
-    exists_matches: u64,
+    satisfied_exists_mask: u64,
     /// Whether an error has been reported. A directory is reported once, however many of its
     /// entries fail.
-    has_failed: Arc<AtomicBool>,
+    has_reported_error: Arc<AtomicBool>,
 }
 
 impl<T: FileTree> DirVisit<T> {
@@ -73,14 +73,14 @@ impl<T: FileTree> DirVisit<T> {
             location,
             handle: Arc::new(handle),
             deferred_row_attributes: None,
-            exists_matches: 0,
-            has_failed: Arc::default(),
+            satisfied_exists_mask: 0,
+            has_reported_error: Arc::default(),
         }
     }
 
     /// Returns a second visit with which another thread can read the rest of the directory. Returns
     /// `None` if this visit must see every entry itself, to evaluate `EXISTS`.
-    pub fn fork(&self) -> Option<Self> {
+    pub fn fork_for_another_thread(&self) -> Option<Self> {
         if self.deferred_row_attributes.is_some() {
             return None;
         }
@@ -88,15 +88,15 @@ impl<T: FileTree> DirVisit<T> {
             location: self.location.clone(),
             handle: self.handle.clone(),
             deferred_row_attributes: None,
-            exists_matches: 0,
-            has_failed: self.has_failed.clone(),
+            satisfied_exists_mask: 0,
+            has_reported_error: self.has_reported_error.clone(),
         })
     }
 
     /// Returns the attributes that must be fetched for this directory's entries.
     fn required_attributes(&self, context: &WalkContext<T>) -> AttributeMask {
         if self.deferred_row_attributes.is_some() {
-            context.selector.subquery_attributes()
+            context.selector.required_subquery_attributes()
         } else {
             context.selector.required_attributes()
         }
@@ -109,14 +109,14 @@ impl<T: FileTree> DirVisit<T> {
         name: &CStr,
         dir: &[u8],
     ) -> Option<(EntryKind, InodeAttributes)> {
-        let found = heartbeat.monitor_call(|| {
+        let found = heartbeat.run_monitored_syscall(|| {
             context.tree.stat(Some(&self.handle.0), name, self.required_attributes(context))
         });
         found.inspect_err(|error| self.report_error(context, dir, error)).ok()
     }
 
     fn report_error(&self, context: &WalkContext<T>, dir: &[u8], error: &io::Error) {
-        if error.kind() != io::ErrorKind::NotFound && !self.has_failed.swap(true, Relaxed) {
+        if error.kind() != io::ErrorKind::NotFound && !self.has_reported_error.swap(true, Relaxed) {
             context.report_error(dir, error);
         }
     }
@@ -135,12 +135,12 @@ struct FetchedEntry {
 /// Reads directories one batch at a time. Each thread has one, and reuses its buffers.
 #[derive(Default)]
 pub struct DirReader {
-    path: Vec<u8>,
-    child: ChildPath,
+    current_dir_path: Vec<u8>,
+    child_path_buffer: ChildPath,
     listing: DirListing,
     /// The entries of the current batch whose attributes have yet to be fetched.
-    to_stat: Vec<DirListingItem>,
-    fetched: Vec<FetchedEntry>,
+    entries_to_stat: Vec<DirListingItem>,
+    fetched_entries: Vec<FetchedEntry>,
     /// The subdirectories that [`Self::classify_batch`] has found. The caller takes them from here.
     pub subdirs: Vec<Arc<DirLocation>>,
 }
@@ -148,7 +148,7 @@ pub struct DirReader {
 impl DirReader {
     /// Emits the row of the entry at `location` itself, and opens it if it is a directory that may
     /// hold rows. Pass no `sink` if its row was already emitted and its file system checked.
-    pub fn enter<T: FileTree>(
+    pub fn emit_own_row_and_open<T: FileTree>(
         &mut self,
         context: &WalkContext<T>,
         heartbeat: &ThreadHeartbeat,
@@ -157,34 +157,36 @@ impl DirReader {
         sink: Option<RowSink<'_>>,
     ) -> Option<DirVisit<T>> {
         self.set_current_dir(&location, heartbeat);
-        let start = &location.start;
+        let start = &location.start_dir;
         let selector = &context.selector;
         let kind = if location.parent().is_some() { EntryKind::Dir } else { start.kind };
         let no_attributes = InodeAttributes::default();
-        let name_offset = path::name_offset(&self.path);
+        let name_offset = path::file_name_offset(&self.current_dir_path);
         let row = Entry {
-            node: &context.node,
-            path: &self.path,
+            node: &context.node_name,
+            path: &self.current_dir_path,
             name_offset,
-            depth: location.depth,
+            depth_below_query_root: location.depth,
             kind,
             attributes: &no_attributes,
-            exists_matches: 0,
+            matched_subqueries_mask: 0,
         };
-        let is_row = sink.is_some() && selector.may_select(&row);
+        let is_row = sink.is_some() && selector.passes_name_conditions(&row);
         let row_waits_for_exists = is_row && selector.all_subqueries_mask() != 0;
         let is_entered = kind == EntryKind::Dir
-            && (row_waits_for_exists || selector.may_select_below(&self.path, location.depth));
+            && (row_waits_for_exists
+                || selector.may_select_below(&self.current_dir_path, location.depth));
         if !is_row && !is_entered {
             return None;
         }
 
-        let report_error = |error: &io::Error| context.report_error(&self.path, error);
+        let report_error = |error: &io::Error| context.report_error(&self.current_dir_path, error);
         let (parent, name) = match (parent, location.parent()) {
             (Some(parent), _) => (Some(parent), location.name()),
             (None, Some(parent_location)) => {
-                let reopened = heartbeat
-                    .monitor_call(|| context.tree.open(None, &parent_location.real_path()));
+                let reopened = heartbeat.run_monitored_syscall(|| {
+                    context.tree.open(None, &parent_location.real_path())
+                });
                 let reopened = reopened.inspect_err(report_error).ok()?;
                 (Some(Arc::new(DirHandle::new(reopened))), location.name())
             }
@@ -200,19 +202,21 @@ impl DirReader {
                 return None;
             }
             context.entries_statted.fetch_add(1, Relaxed);
-            let found =
-                heartbeat.monitor_call(|| context.tree.stat(base, &CString::new(name)?, fields));
+            let found = heartbeat
+                .run_monitored_syscall(|| context.tree.stat(base, &CString::new(name)?, fields));
             let (found_kind, found_attributes) = found.inspect_err(report_error).ok()?;
             attributes = found_attributes;
             let row = Entry { attributes: &attributes, ..row };
-            if found_kind != kind || is_boundary(context, heartbeat, start, base, &row) {
+            if found_kind != kind
+                || detect_and_report_boundary(context, heartbeat, start, base, &row)
+            {
                 return None;
             }
         }
 
         let mut dir = None;
         if is_entered {
-            match heartbeat.monitor_call(|| context.tree.open(base, name)) {
+            match heartbeat.run_monitored_syscall(|| context.tree.open(base, name)) {
                 Ok(opened) => dir = Some(opened),
                 Err(error) if has_vanished(&error) => return None,
                 // A directory that cannot be read still has its own row.
@@ -224,7 +228,7 @@ impl DirReader {
         if let Some(sink) = sink
             && is_row
             && !is_row_deferred
-            && selector.selects(&row)
+            && selector.passes_attribute_conditions(&row)
         {
             sink(&row);
         }
@@ -242,7 +246,8 @@ impl DirReader {
         location: Arc<DirLocation>,
     ) -> io::Result<DirVisit<T>> {
         self.set_current_dir(&location, heartbeat);
-        let dir = heartbeat.monitor_call(|| context.tree.open(None, &location.real_path()))?;
+        let dir =
+            heartbeat.run_monitored_syscall(|| context.tree.open(None, &location.real_path()))?;
         Ok(DirVisit::new(location, DirHandle::new(dir)))
     }
 
@@ -257,21 +262,30 @@ impl DirReader {
         kind: EntryKind,
         fields: AttributeMask,
     ) -> Option<InodeAttributes> {
-        self.child.set_name(name);
-        self.child.path.push(0);
-        let name = CStr::from_bytes_with_nul(&self.child.path[self.child.name_offset..]).ok()?;
+        self.child_path_buffer.set_name(name);
+        self.child_path_buffer.path.push(0);
+        let name = CStr::from_bytes_with_nul(
+            &self.child_path_buffer.path[self.child_path_buffer.name_offset..],
+        )
+        .ok()?;
         if !context.try_reserve_stat() {
             return None;
         }
         context.entries_statted.fetch_add(1, Relaxed);
-        let found =
-            heartbeat.monitor_call(|| context.tree.stat(Some(&visit.handle.0), name, fields));
+        let found = heartbeat
+            .run_monitored_syscall(|| context.tree.stat(Some(&visit.handle.0), name, fields));
         let (found_kind, attributes) =
             found.inspect_err(|error| context.report_error_once(&visit.location, error)).ok()?;
-        self.child.path.pop();
-        let row = self.child.entry(&context.node, kind, &attributes);
+        self.child_path_buffer.path.pop();
+        let row = self.child_path_buffer.entry(&context.node_name, kind, &attributes);
         let is_left_out = found_kind != kind
-            || is_boundary(context, heartbeat, &visit.location.start, Some(&visit.handle.0), &row);
+            || detect_and_report_boundary(
+                context,
+                heartbeat,
+                &visit.location.start_dir,
+                Some(&visit.handle.0),
+                &row,
+            );
         (!is_left_out).then_some(attributes)
     }
 
@@ -283,28 +297,28 @@ impl DirReader {
         kind: EntryKind,
         attributes: &'a InodeAttributes,
     ) -> Entry<'a> {
-        self.child.set_name(name);
-        self.child.entry(&context.node, kind, attributes)
+        self.child_path_buffer.set_name(name);
+        self.child_path_buffer.entry(&context.node_name, kind, attributes)
     }
 
     /// Returns the number of names in the last batch.
-    pub fn listed_count(&self) -> usize {
+    pub fn batch_name_count(&self) -> usize {
         self.listing.items().len()
     }
 
     /// Returns the number of entries in the last batch whose attributes have yet to be fetched.
     pub fn unfetched_count(&self) -> usize {
-        self.to_stat.len()
+        self.entries_to_stat.len()
     }
 
     /// Passes the unfetched entries to `sink` without their attributes, so that sampling can choose
     /// later which to fetch.
     pub fn emit_unfetched<T: FileTree>(&mut self, context: &WalkContext<T>, sink: RowSink<'_>) {
         let no_attributes = InodeAttributes::default();
-        for item in self.to_stat.drain(..) {
-            self.child.set_name(self.listing.name(&item));
-            sink(&self.child.entry(
-                &context.node,
+        for item in self.entries_to_stat.drain(..) {
+            self.child_path_buffer.set_name(self.listing.name(&item));
+            sink(&self.child_path_buffer.entry(
+                &context.node_name,
                 item.kind.unwrap_or(EntryKind::File),
                 &no_attributes,
             ));
@@ -313,9 +327,9 @@ impl DirReader {
 
     /// Points the reader at a directory, which another thread may have opened.
     pub fn set_current_dir(&mut self, location: &DirLocation, heartbeat: &ThreadHeartbeat) {
-        location.write_path(&mut self.path);
-        self.child.set_parent(&self.path, location.depth);
-        heartbeat.set_location(&location.start.failure_domain, &self.path);
+        location.write_display_path(&mut self.current_dir_path);
+        self.child_path_buffer.set_parent(&self.current_dir_path, location.depth);
+        heartbeat.set_location(&location.start_dir.failure_domain, &self.current_dir_path);
     }
 
     /// Lists the next batch of names, and returns whether the directory has more.
@@ -327,14 +341,14 @@ impl DirReader {
     ) -> ReadDirStatus {
         self.listing.clear();
         while self.listing.items().len() < NAMES_PER_BATCH {
-            let status = heartbeat.monitor_call(|| {
-                context.tree.read(&visit.handle.0, &visit.location.start, &mut self.listing)
+            let status = heartbeat.run_monitored_syscall(|| {
+                context.tree.read(&visit.handle.0, &visit.location.start_dir, &mut self.listing)
             });
             match status {
                 Ok(ReadDirStatus::More) => {}
                 Ok(ReadDirStatus::Done) => return ReadDirStatus::Done,
                 Err(error) => {
-                    visit.report_error(context, &self.path, &error);
+                    visit.report_error(context, &self.current_dir_path, &error);
                     return ReadDirStatus::Done;
                 }
             }
@@ -355,17 +369,21 @@ impl DirReader {
         if needs_attributes {
             self.listing.sort_by_inode();
         }
-        let skipped_names = visit.location.start.skipped_names.get(&self.path);
+        let skipped_names =
+            visit.location.start_dir.skipped_names_by_dir.get(&self.current_dir_path);
         let no_attributes = InodeAttributes::default();
-        self.to_stat.clear();
-        self.fetched.clear();
+        self.entries_to_stat.clear();
+        self.fetched_entries.clear();
         for item in self.listing.items() {
             let name = self.listing.name(item);
-            self.child.set_name(name);
+            self.child_path_buffer.set_name(name);
             let is_skipped =
                 skipped_names.is_some_and(|names| names.iter().any(|skipped| skipped == name));
             if is_skipped
-                || context.excludes.iter().any(|pattern| pattern.matches(&self.child.path, name))
+                || context
+                    .excludes
+                    .iter()
+                    .any(|pattern| pattern.matches(&self.child_path_buffer.path, name))
             {
                 continue;
             }
@@ -374,35 +392,45 @@ impl DirReader {
                 None if !context.try_reserve_stat() => continue,
                 None => {
                     context.entries_statted.fetch_add(1, Relaxed);
-                    let found =
-                        visit.stat(context, heartbeat, self.listing.c_name(item), &self.path);
+                    let found = visit.stat(
+                        context,
+                        heartbeat,
+                        self.listing.c_name(item),
+                        &self.current_dir_path,
+                    );
                     let Some((kind, attributes)) = found else { continue };
                     (kind, Some(attributes))
                 }
             };
             if kind == EntryKind::Dir {
-                if let Some(boundary) = visit.location.start.boundary_by_name(&self.child.path) {
+                if let Some(boundary) = visit
+                    .location
+                    .start_dir
+                    .snapshot_dir_boundary_by_name(&self.child_path_buffer.path)
+                {
                     context.report_not_entered(
-                        boundary.to_problem(&self.child.path),
-                        self.child.depth,
+                        boundary.to_problem(&self.child_path_buffer.path),
+                        self.child_path_buffer.depth,
                     );
                     continue;
                 }
                 self.subdirs.push(visit.location.child(name));
             }
-            let entry = self.child.entry(&context.node, kind, &no_attributes);
+            let entry = self.child_path_buffer.entry(&context.node_name, kind, &no_attributes);
             let is_wanted = match visit.deferred_row_attributes {
-                Some(_) => selector.subqueries_matching_name(&entry, !visit.exists_matches) != 0,
-                None => kind != EntryKind::Dir && selector.may_select(&entry),
+                Some(_) => {
+                    selector.subqueries_matching_name(&entry, !visit.satisfied_exists_mask) != 0
+                }
+                None => kind != EntryKind::Dir && selector.passes_name_conditions(&entry),
             };
             if !is_wanted {
                 continue;
             }
             match attributes {
                 Some(attributes) => {
-                    self.fetched.push(FetchedEntry { item: *item, kind, attributes })
+                    self.fetched_entries.push(FetchedEntry { item: *item, kind, attributes })
                 }
-                None => self.to_stat.push(*item),
+                None => self.entries_to_stat.push(*item),
             }
         }
     }
@@ -415,17 +443,18 @@ impl DirReader {
         visit: &mut DirVisit<T>,
     ) {
         let mut stat_count = 0;
-        while stat_count < self.to_stat.len()
+        while stat_count < self.entries_to_stat.len()
             && !self.evaluate_subqueries(context, visit)
             && context.try_reserve_stat()
         {
-            let item = self.to_stat[stat_count];
+            let item = self.entries_to_stat[stat_count];
             stat_count += 1;
-            match visit.stat(context, heartbeat, self.listing.c_name(&item), &self.path) {
+            match visit.stat(context, heartbeat, self.listing.c_name(&item), &self.current_dir_path)
+            {
                 // An entry whose kind has changed is not the entry that was listed, so it is
                 // dropped.
                 Some((kind, attributes)) if Some(kind) == item.kind => {
-                    self.fetched.push(FetchedEntry { item, kind, attributes });
+                    self.fetched_entries.push(FetchedEntry { item, kind, attributes });
                 }
                 _ => {}
             }
@@ -445,24 +474,24 @@ impl DirReader {
         if visit.deferred_row_attributes.is_none() {
             return false;
         }
-        for FetchedEntry { item, kind, attributes } in self.fetched.drain(..) {
-            self.child.set_name(self.listing.name(&item));
-            let entry = self.child.entry(&context.node, kind, &attributes);
+        for FetchedEntry { item, kind, attributes } in self.fetched_entries.drain(..) {
+            self.child_path_buffer.set_name(self.listing.name(&item));
+            let entry = self.child_path_buffer.entry(&context.node_name, kind, &attributes);
             let name_matches =
-                context.selector.subqueries_matching_name(&entry, !visit.exists_matches);
-            visit.exists_matches |=
+                context.selector.subqueries_matching_name(&entry, !visit.satisfied_exists_mask);
+            visit.satisfied_exists_mask |=
                 context.selector.subqueries_matching_attributes(&entry, name_matches);
         }
-        visit.exists_matches == context.selector.all_subqueries_mask()
+        visit.satisfied_exists_mask == context.selector.all_subqueries_mask()
     }
 
     /// Passes the fetched entries that match the plan to `sink`. It makes no system call, so it
     /// cannot hang.
     pub fn emit_rows<T: FileTree>(&mut self, context: &WalkContext<T>, sink: RowSink<'_>) {
-        for FetchedEntry { item, kind, attributes } in &self.fetched {
-            self.child.set_name(self.listing.name(item));
-            let entry = self.child.entry(&context.node, *kind, attributes);
-            if context.selector.selects(&entry) {
+        for FetchedEntry { item, kind, attributes } in &self.fetched_entries {
+            self.child_path_buffer.set_name(self.listing.name(item));
+            let entry = self.child_path_buffer.entry(&context.node_name, *kind, attributes);
+            if context.selector.passes_attribute_conditions(&entry) {
                 sink(&entry);
             }
         }
@@ -470,7 +499,7 @@ impl DirReader {
 
     /// Emits the directory's own row if it was waiting on `EXISTS`. Call this once the whole
     /// directory has been read.
-    pub fn leave<T: FileTree>(
+    pub fn emit_deferred_dir_row<T: FileTree>(
         &mut self,
         context: &WalkContext<T>,
         visit: &DirVisit<T>,
@@ -483,15 +512,15 @@ impl DirReader {
             return;
         }
         let row = Entry {
-            node: &context.node,
-            path: &self.path,
-            name_offset: path::name_offset(&self.path),
-            depth: visit.location.depth,
+            node: &context.node_name,
+            path: &self.current_dir_path,
+            name_offset: path::file_name_offset(&self.current_dir_path),
+            depth_below_query_root: visit.location.depth,
             kind: EntryKind::Dir,
             attributes,
-            exists_matches: visit.exists_matches,
+            matched_subqueries_mask: visit.satisfied_exists_mask,
         };
-        if context.selector.selects(&row) {
+        if context.selector.passes_attribute_conditions(&row) {
             sink(&row);
         }
     }
@@ -499,7 +528,7 @@ impl DirReader {
 
 /// Returns whether the entry is a directory that must not be entered, and if so adds it to the
 /// report.
-fn is_boundary<T: FileTree>(
+fn detect_and_report_boundary<T: FileTree>(
     context: &WalkContext<T>,
     heartbeat: &ThreadHeartbeat,
     start: &StartDir,
@@ -510,7 +539,7 @@ fn is_boundary<T: FileTree>(
         return false;
     }
     let boundary = match parent {
-        Some(parent) => heartbeat.monitor_call(|| {
+        Some(parent) => heartbeat.run_monitored_syscall(|| {
             boundary_at(&context.tree, start, parent, entry.path, entry.attributes)
         }),
         // Something has been mounted on the start path itself since it was located.
@@ -518,9 +547,8 @@ fn is_boundary<T: FileTree>(
     };
     match boundary {
         Ok(None) => return false,
-        Ok(Some(boundary)) => {
-            context.report_not_entered(boundary.to_problem(entry.path), entry.depth)
-        }
+        Ok(Some(boundary)) => context
+            .report_not_entered(boundary.to_problem(entry.path), entry.depth_below_query_root),
         Err(error) => context.report_error(entry.path, &error),
     }
     true
@@ -554,6 +582,14 @@ impl ChildPath {
         attributes: &'a InodeAttributes,
     ) -> Entry<'a> {
         let Self { name_offset, depth, .. } = *self;
-        Entry { node, path: &self.path, name_offset, depth, kind, attributes, exists_matches: 0 }
+        Entry {
+            node,
+            path: &self.path,
+            name_offset,
+            depth_below_query_root: depth,
+            kind,
+            attributes,
+            matched_subqueries_mask: 0,
+        }
     }
 }

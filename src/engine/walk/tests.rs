@@ -61,7 +61,7 @@ impl FileTree for FaultyTree {
         (self.before_call)(name.to_bytes())?;
         let (kind, mut attributes) = DiskTree::new().stat(base, name, fields)?;
         if self.hides_kinds {
-            attributes.links = 1;
+            attributes.hard_link_count = 1;
         }
         Ok((kind, attributes))
     }
@@ -90,7 +90,7 @@ fn run_walk(tree: impl FileTree, top: &TempDir, plan: Plan) -> Answer {
         deadline,
         is_stopped: &|| false,
         emit_rows: &mut drop,
-        review_estimate: &mut |_| true,
+        on_running_estimate: &mut |_| true,
     };
     let partial = run_full_walk(&context, &mut control).unwrap();
     Answer::new(partial, &context.plan).unwrap()
@@ -141,8 +141,11 @@ fn a_directory_whose_entries_fail_is_reported_once() {
     let answer = run_walk(failing, &top, plan(TOTALS_SQL));
 
     assert_eq!(answer.rows[0].cells[0], Value::Int(1));
-    assert_eq!(answer.nodes[0].unreadable, 1);
-    assert_eq!(answer.nodes[0].problems[0].path, top.path().join("dir").as_os_str().as_bytes());
+    assert_eq!(answer.node_reports[0].unreadable_dir_count, 1);
+    assert_eq!(
+        answer.node_reports[0].listed_path_problems[0].path,
+        top.path().join("dir").as_os_str().as_bytes()
+    );
 }
 
 /// Returns a tree that hangs on the name `dead` until the returned sender is dropped.
@@ -166,10 +169,14 @@ fn a_call_that_hangs_is_reported_and_what_was_read_is_kept() {
     let answer = run_walk(tree, &top, plan(TOTALS_SQL));
 
     assert_eq!(answer.rows[0].cells[0], Value::Int(1));
-    assert_eq!(answer.nodes[0].problems[0].path, top.path().join("dead").as_os_str().as_bytes());
+    assert_eq!(
+        answer.node_reports[0].listed_path_problems[0].path,
+        top.path().join("dead").as_os_str().as_bytes()
+    );
     // The stuck thread is remembered, so the next query does not lose another.
     assert_eq!(
-        run_walk(DiskTree::new(), &top, plan(TOTALS_SQL)).nodes[0].problems[0].reason,
+        run_walk(DiskTree::new(), &top, plan(TOTALS_SQL)).node_reports[0].listed_path_problems[0]
+            .reason,
         watchdog::NOT_RESPONDING
     );
 }
@@ -181,7 +188,7 @@ fn a_time_limit_ends_a_walk_that_hangs() {
     let mut plan = plan(TOTALS_SQL);
     plan.budget.timeout = Some(Duration::from_millis(300));
 
-    assert!(!run_walk(tree, &top, plan).exact);
+    assert!(!run_walk(tree, &top, plan).is_exact);
 }
 
 #[test]

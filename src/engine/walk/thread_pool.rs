@@ -70,7 +70,7 @@ struct TaskStack<T> {
     tasks: Vec<T>,
     /// The number of tasks that threads are running, not counting abandoned threads.
     running_count: usize,
-    hung_domains: Vec<Arc<[u8]>>,
+    hung_failure_domains: Vec<Arc<[u8]>>,
     is_wakeup_requested: bool,
     has_panicked: bool,
 }
@@ -85,7 +85,8 @@ impl<J: PoolJob> PoolState<J> {
     /// Adds the tasks that are not in a hung failure domain, and returns how many tasks are then
     /// waiting.
     fn push(&self, tasks: impl IntoIterator<Item = J::Task>) -> usize {
-        let TaskStack { tasks: waiting, hung_domains, .. } = &mut *self.stack.lock();
+        let TaskStack { tasks: waiting, hung_failure_domains: hung_domains, .. } =
+            &mut *self.stack.lock();
         let before = waiting.len();
         let is_in_hung_domain = |task: &J::Task| {
             hung_domains.iter().any(|domain| **domain == *self.job.failure_domain(task))
@@ -107,7 +108,7 @@ pub struct PoolThread<J: PoolJob> {
 }
 
 impl<J: PoolJob> PoolThread<J> {
-    pub fn push(&self, tasks: impl IntoIterator<Item = J::Task>) {
+    pub fn push_tasks(&self, tasks: impl IntoIterator<Item = J::Task>) {
         self.shared.push(tasks);
     }
 
@@ -116,7 +117,7 @@ impl<J: PoolJob> PoolThread<J> {
         self.shared.stopped.load(Relaxed) || self.heartbeat.abandoned.load(Relaxed)
     }
 
-    /// Makes [`ThreadPool::wait`] return early, so that the supervisor collects results.
+    /// Makes [`ThreadPool::wait_briefly_and_supervise`] return early, so that the supervisor collects results.
     pub fn wake_supervisor(&self) {
         self.shared.stack.lock().is_wakeup_requested = true;
         self.shared.supervisor_wakeup.notify_one();
@@ -156,7 +157,7 @@ pub struct ThreadPool<J: PoolJob> {
     hung_paths: Vec<PathProblem>,
     max_io_threads: Option<usize>,
     /// Whether any system call has returned since the pool last grew.
-    has_progressed: bool,
+    has_progressed_since_last_growth: bool,
     poll_interval: Duration,
     next_poll: Instant,
 }
@@ -166,7 +167,7 @@ impl<J: PoolJob> ThreadPool<J> {
         let stack = TaskStack {
             tasks: Vec::new(),
             running_count: 0,
-            hung_domains: Vec::new(),
+            hung_failure_domains: Vec::new(),
             is_wakeup_requested: false,
             has_panicked: false,
         };
@@ -182,14 +183,17 @@ impl<J: PoolJob> ThreadPool<J> {
             threads: Vec::new(),
             hung_paths: Vec::new(),
             max_io_threads: None,
-            has_progressed: false,
+            has_progressed_since_last_growth: false,
             poll_interval: FIRST_POLL_INTERVAL,
             next_poll: Instant::now() + FIRST_POLL_INTERVAL,
         }
     }
 
     /// Adds tasks, and starts the first thread if there is none yet.
-    pub fn push(&mut self, tasks: impl IntoIterator<Item = J::Task>) -> Result<(), QueryError> {
+    pub fn push_tasks(
+        &mut self,
+        tasks: impl IntoIterator<Item = J::Task>,
+    ) -> Result<(), QueryError> {
         // One thread is enough for a small tree. The first poll adds the others.
         if self.shared.push(tasks) > 0 && self.threads.is_empty() {
             self.spawn_thread()
@@ -209,7 +213,7 @@ impl<J: PoolJob> ThreadPool<J> {
 
     /// Waits for a few milliseconds at most, and returns whether every task is done. The caller
     /// must call this in a loop, since it also resizes the pool and detects hung threads.
-    pub fn wait(&mut self, deadline: Option<Instant>) -> bool {
+    pub fn wait_briefly_and_supervise(&mut self, deadline: Option<Instant>) -> bool {
         let mut stack = self.shared.stack.lock();
         if !stack.is_finished() && !stack.is_wakeup_requested {
             let wake_at = deadline.map_or(self.next_poll, |deadline| deadline.min(self.next_poll));
@@ -227,7 +231,9 @@ impl<J: PoolJob> ThreadPool<J> {
 
     /// Supervises the threads until every task is done or the deadline has passed.
     pub fn wait_until_done(&mut self, deadline: Option<Instant>) {
-        while !self.wait(deadline) && deadline.is_none_or(|deadline| Instant::now() < deadline) {}
+        while !self.wait_briefly_and_supervise(deadline)
+            && deadline.is_none_or(|deadline| Instant::now() < deadline)
+        {}
     }
 
     /// Checks each thread, abandons one that hangs, and adds threads if they would help.
@@ -236,14 +242,14 @@ impl<J: PoolJob> ThreadPool<J> {
         self.poll_interval = (self.poll_interval + self.poll_interval / 8).min(MAX_POLL_INTERVAL);
         self.next_poll = now + self.poll_interval;
         for thread in &mut self.threads {
-            self.has_progressed |= thread.update(now);
+            self.has_progressed_since_last_growth |= thread.poll_for_progress(now);
         }
         if let Some(index) = self.threads.iter().position(ThreadMonitor::is_hung) {
             self.abandon_hung_thread(index);
         }
         let target_size = self.target_size(has_backlog);
         while self.threads.len() < target_size && self.spawn_thread().is_ok() {
-            self.has_progressed = false;
+            self.has_progressed_since_last_growth = false;
         }
     }
 
@@ -267,7 +273,7 @@ impl<J: PoolJob> ThreadPool<J> {
             *self.max_io_threads.get_or_insert_with(|| self.shared.job.max_io_threads());
         // Threads that are added while one is stuck tend to get stuck too, so only two are added
         // until a call returns.
-        let max_size = if self.has_progressed {
+        let max_size = if self.has_progressed_since_last_growth {
             max_io_threads.min(max_by_open_files)
         } else {
             *CORE_COUNT + 2
@@ -295,7 +301,7 @@ impl<J: PoolJob> ThreadPool<J> {
             .tasks
             .extract_if(.., |task| *self.shared.job.failure_domain(task) == *failure_domain)
             .collect();
-        stack.hung_domains.push(failure_domain);
+        stack.hung_failure_domains.push(failure_domain);
         drop(stack);
         self.drop_in_background(dropped);
     }

@@ -15,7 +15,7 @@ use crate::query::PathProblem;
 /// How long one system call may sleep before its file system counts as hung.
 pub const HANG_TIMEOUT: Duration = Duration::from_secs(4);
 /// The reason that an answer gives for a path at which a system call hung.
-pub const NOT_RESPONDING: &str = PathProblem::NOT_RESPONDING;
+pub const NOT_RESPONDING: &str = PathProblem::HUNG_FILE_SYSTEM_REASON;
 
 /// The threads that were still asleep in a system call when their query ended.
 static STUCK_THREADS: Mutex<Vec<ThreadMonitor>> = Mutex::new(Vec::new());
@@ -26,7 +26,7 @@ static STUCK_THREADS: Mutex<Vec<ThreadMonitor>> = Mutex::new(Vec::new());
 #[repr(align(128))]
 pub struct ThreadHeartbeat {
     /// Increases before and after each system call, so it is odd during a call.
-    call_counter: AtomicU64,
+    syscall_entry_exit_counter: AtomicU64,
     thread_id: AtomicI32,
     location: Mutex<ThreadLocation>,
     /// Whether the supervisor has given up on this thread, which then exits once its call returns.
@@ -56,11 +56,11 @@ impl ThreadHeartbeat {
     }
 
     /// Runs a system call that might never return, so that the supervisor can tell if it hangs.
-    pub fn monitor_call<R>(&self, call: impl FnOnce() -> R) -> R {
-        let call_counter = self.call_counter.load(Relaxed);
-        self.call_counter.store(call_counter + 1, Relaxed);
+    pub fn run_monitored_syscall<R>(&self, call: impl FnOnce() -> R) -> R {
+        let call_counter = self.syscall_entry_exit_counter.load(Relaxed);
+        self.syscall_entry_exit_counter.store(call_counter + 1, Relaxed);
         let result = call();
-        self.call_counter.store(call_counter + 2, Relaxed);
+        self.syscall_entry_exit_counter.store(call_counter + 2, Relaxed);
         result
     }
 
@@ -89,8 +89,8 @@ impl ThreadMonitor {
     }
 
     /// Checks the thread again, and returns whether it has made progress since the last check.
-    pub fn update(&mut self, now: Instant) -> bool {
-        let call_counter = self.heartbeat.call_counter.load(Relaxed);
+    pub fn poll_for_progress(&mut self, now: Instant) -> bool {
+        let call_counter = self.heartbeat.syscall_entry_exit_counter.load(Relaxed);
         let has_progressed = call_counter != self.last_call_counter;
         self.last_call_counter = call_counter;
         let is_in_call = call_counter % 2 == 1;
@@ -110,7 +110,8 @@ impl ThreadMonitor {
     /// Returns how long the thread has been asleep in its current system call, if it is in one.
     pub fn asleep_for(&self) -> Option<Duration> {
         let asleep_since = self.asleep_since?;
-        let is_in_same_call = self.heartbeat.call_counter.load(Relaxed) == self.last_call_counter;
+        let is_in_same_call =
+            self.heartbeat.syscall_entry_exit_counter.load(Relaxed) == self.last_call_counter;
         is_in_same_call.then(|| asleep_since.elapsed())
     }
 
@@ -140,7 +141,7 @@ impl ThreadMonitor {
 
 /// Returns whether a thread of an earlier query is still stuck in a system call under this root or
 /// path.
-pub fn is_domain_hung(failure_domain: &[u8]) -> bool {
+pub fn is_failure_domain_hung(failure_domain: &[u8]) -> bool {
     let mut threads = STUCK_THREADS.lock();
     threads.retain(|thread| thread.asleep_for().is_some());
     threads.iter().any(|thread| thread.is_hung() && *thread.failure_domain() == *failure_domain)

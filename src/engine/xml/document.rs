@@ -10,7 +10,7 @@ use super::elements::for_each_element_path;
 use super::encoding::decode_document;
 use super::error::XmlReadError;
 use crate::base::path;
-use crate::engine::walk::Viewer;
+use crate::engine::walk::QueryingUser;
 use crate::query::{Column, EntryKind, Expr, Op, extension};
 
 const XML_EXTENSIONS: [&str; 12] =
@@ -18,7 +18,7 @@ const XML_EXTENSIONS: [&str; 12] =
 const MAX_DOCUMENT_BYTES: u64 = 64 << 20;
 
 pub fn has_xml_extension(file_path: &[u8]) -> bool {
-    let ext = extension(&file_path[path::name_offset(file_path)..], EntryKind::File);
+    let ext = extension(&file_path[path::file_name_offset(file_path)..], EntryKind::File);
     XML_EXTENSIONS.iter().any(|known| known.as_bytes() == &*ext)
 }
 
@@ -32,7 +32,7 @@ pub fn xml_extension_condition() -> Expr {
 /// prefixes. If this fails, the caller must discard the paths that it has been given.
 pub fn read_element_paths(
     file_path: &[u8],
-    viewer: Option<&Viewer>,
+    viewer: Option<&QueryingUser>,
     visit: impl FnMut(&[u8]),
 ) -> Result<(), XmlReadError> {
     let file = open_without_updating_atime(file_path)?;

@@ -7,10 +7,10 @@ use clap::{Args, Parser, Subcommand, value_parser};
 
 use super::global_args::GlobalArgs;
 use super::store::{DiskSubcommand, KeySubcommand, StoreSubcommand};
-use crate::base::units::parse_duration;
+use crate::base::units::parse_positive_duration;
 use crate::cluster::membership::Weight;
 use crate::frontend::request::QueryCommand;
-use crate::rpc::ChangeOptions;
+use crate::rpc::DataMoveOptions;
 
 /// du, find and locate for a whole fleet.
 ///
@@ -71,7 +71,7 @@ pub enum ClusterSubcommand {
         /// Wait until the cluster has settled: this node has started, all nodes that are up agree on
         /// the members and have current catalogs and summaries, and no objects are moving
         #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = "60s",
-              value_parser = parse_duration)]
+              value_parser = parse_positive_duration)]
         wait: Option<Duration>,
         /// List the disks of each node instead
         #[arg(long)]
@@ -86,13 +86,13 @@ pub enum ClusterSubcommand {
         #[arg(long, default_value_t = 1, value_name = "N", value_parser = value_parser!(u32).range(1..))]
         uses: u32,
         /// How long the token is valid, by this node's clock
-        #[arg(long, default_value = "1h", value_name = "DURATION", value_parser = parse_duration)]
+        #[arg(long, default_value = "1h", value_name = "DURATION", value_parser = parse_positive_duration)]
         valid: Duration,
     },
     /// Print a link to this node's web page, with a token that carries your own permissions
     Web {
         /// How long the token is valid, up to 30d
-        #[arg(long, default_value = "12h", value_name = "DURATION", value_parser = parse_duration)]
+        #[arg(long, default_value = "12h", value_name = "DURATION", value_parser = parse_positive_duration)]
         valid: Duration,
         /// Print the token for /metrics instead, which does not expire
         #[arg(long, conflicts_with = "valid")]
@@ -116,7 +116,7 @@ pub enum NodeSubcommand {
         #[arg(allow_negative_numbers = true)]
         weight: Weight,
         #[command(flatten)]
-        options: ChangeOptions,
+        options: DataMoveOptions,
     },
     /// Remove a node permanently, once its objects have moved. To come back it needs a new state directory and a new invite
     Remove {
@@ -126,7 +126,7 @@ pub enum NodeSubcommand {
         #[arg(short, long)]
         yes: bool,
         #[command(flatten)]
-        options: ChangeOptions,
+        options: DataMoveOptions,
     },
 }
 

@@ -54,7 +54,7 @@ pub async fn connect_and_send(state_dir: &Path, request: RpcRequest) -> Result<R
     channel.receiver.read_timeout = Some(REPLY_TIMEOUT);
     let sent = tokio::time::timeout(REPLY_TIMEOUT, channel.sender.send_request(request)).await;
     let sent = sent.unwrap_or(Err(RpcError::Silent(REPLY_TIMEOUT)));
-    sent.map_err(|error| connection_error(state_dir, error))?;
+    sent.map_err(|error| explain_rpc_error(state_dir, error))?;
     Ok(channel)
 }
 
@@ -74,14 +74,14 @@ fn explain_connect_error(state_dir: &Path, error: &io::Error) -> anyhow::Error {
 }
 
 /// One request to the local node, whose replies are read with blocking calls.
-pub struct NodeCall {
+pub struct BlockingNodeCall {
     channel: RpcChannel,
     state_dir: PathBuf,
     runtime: Runtime,
     has_sent_stop: bool,
 }
 
-impl NodeCall {
+impl BlockingNodeCall {
     /// Connects to the node and sends `request`.
     pub fn send(state_dir: &Path, request: RpcRequest) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -90,7 +90,7 @@ impl NodeCall {
     }
 
     /// Shortens the time for which the node may stay silent. It never becomes longer than the default.
-    pub fn set_reply_timeout(&mut self, timeout: Duration) {
+    pub fn shorten_reply_timeout(&mut self, timeout: Duration) {
         self.channel.receiver.read_timeout = Some(timeout.min(REPLY_TIMEOUT));
     }
 
@@ -103,7 +103,7 @@ impl NodeCall {
                 tokio::time::sleep(STOP_POLL_INTERVAL).await;
             }
             // If sending fails, reading the reply fails too, and with a better explanation.
-            *has_sent_stop = sender.send_request(RpcRequest::Stop).await.is_ok();
+            *has_sent_stop = sender.send_request(RpcRequest::StopAndAnswerNow).await.is_ok();
             std::future::pending().await
         };
         let reply = runtime.block_on(async {
@@ -114,9 +114,9 @@ impl NodeCall {
             }
         });
         match reply {
-            Ok(RpcReply::Failed(reason) | RpcReply::Declined(reason)) => bail!(reason),
+            Ok(RpcReply::Failed(reason) | RpcReply::DeclinedByThisNode(reason)) => bail!(reason),
             Ok(reply) => Ok(reply),
-            Err(error) => Err(connection_error(&self.state_dir, error)),
+            Err(error) => Err(explain_rpc_error(&self.state_dir, error)),
         }
     }
 
@@ -132,7 +132,7 @@ impl NodeCall {
 }
 
 /// Turns a failure of the connection to the node into an error that says what to do.
-pub fn connection_error(state_dir: &Path, error: RpcError) -> anyhow::Error {
+pub fn explain_rpc_error(state_dir: &Path, error: RpcError) -> anyhow::Error {
     match error {
         RpcError::TooLong { .. } => anyhow!("{error}; ask with fewer or shorter paths and terms"),
         _ => anyhow!("the node in {} did not answer: {error}; see its log", state_dir.display()),
@@ -140,6 +140,6 @@ pub fn connection_error(state_dir: &Path, error: RpcError) -> anyhow::Error {
 }
 
 /// Returns the error for a reply of another kind than the request calls for.
-pub fn unexpected_reply() -> anyhow::Error {
+pub fn unexpected_reply_error() -> anyhow::Error {
     anyhow!("the node's reply was not understood; are glance and glanced the same version?")
 }

@@ -23,17 +23,18 @@ const BLOCKING_THREAD_KEEP_ALIVE: Duration = Duration::from_millis(100);
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// A running node, and the tasks that serve HTTP and S3 for it. Dropping it stops them.
-pub struct ServingNode {
+pub struct NodeWithHttpServers {
     pub node: RunningNode,
-    servers: JoinSet<()>,
+    server_tasks: JoinSet<()>,
 }
 
 pub fn run(command_line: ArgMatches) -> Result<Completeness> {
     start_logging("glance=info")?;
     let mut config = config::load(command_line)?;
     run_until_signal(async {
-        let s3_listener = listener::bind(config.s3.as_mut(), "--s3").await?;
-        let ServingNode { node, mut servers } = start_with_http(config).await?;
+        let s3_listener = listener::bind_if_configured(config.s3_address.as_mut(), "--s3").await?;
+        let NodeWithHttpServers { node, server_tasks: mut servers } =
+            start_node_and_http_server(config).await?;
         if let Some(listener) = s3_listener {
             servers.spawn(s3::serve(listener, node.handle()));
         }
@@ -50,14 +51,15 @@ pub fn run(command_line: ArgMatches) -> Result<Completeness> {
 ///
 /// The port is bound before the node joins its cluster, so that a port in use does not waste an
 /// invite. The caller starts the S3 server, which keeps that code out of the `glance` binary.
-pub async fn start_with_http(mut config: NodeConfig) -> Result<ServingNode> {
-    let http_listener = listener::bind(config.http.as_mut(), "--http").await?;
+pub async fn start_node_and_http_server(mut config: NodeConfig) -> Result<NodeWithHttpServers> {
+    let http_listener =
+        listener::bind_if_configured(config.http_address.as_mut(), "--http").await?;
     let node = daemon::start(config).await?;
     let mut servers = JoinSet::new();
     if let Some(listener) = http_listener {
         servers.spawn(http::serve(listener, node.handle()));
     }
-    Ok(ServingNode { node, servers })
+    Ok(NodeWithHttpServers { node, server_tasks: servers })
 }
 
 /// Sends logs to standard error, filtered by `GLANCE_LOG` or else by `default_filter`.

@@ -10,12 +10,12 @@ use clap::Parser;
 
 use super::args::{ClientArgs, DemoArgs};
 use super::completeness::Completeness;
-use super::daemon::{self, ServingNode};
+use super::daemon::{self, NodeWithHttpServers};
 use crate::base::path;
 use crate::cluster::membership::Weight;
 use crate::daemon::config::{NodeConfig, RootConfig};
 use crate::engine::walk::to_absolute_path;
-use crate::frontend::output::{escape_for_terminal, print_line};
+use crate::frontend::output::{escape_for_terminal, print_line_to_stdout};
 use crate::rpc::NodeAddress;
 
 const DEFAULT_DIRS: [&str; 3] = ["/usr/bin", "/usr/lib", "/usr/share"];
@@ -46,7 +46,7 @@ const EXAMPLE_COMMANDS: [&[&str]; 6] = [
 type CommandRunner = fn(ClientArgs) -> Result<Completeness>;
 
 pub fn run(args: &DemoArgs, run_command: CommandRunner) -> Result<Completeness> {
-    let dirs = choose_dirs(args)?;
+    let dirs = given_or_default_roots(args)?;
     daemon::start_logging("off")?;
     let temp_dir = tempfile::Builder::new().prefix("glance-demo-").tempdir();
     let temp_dir = temp_dir.context("cannot make a temporary directory; set TMPDIR")?;
@@ -57,7 +57,7 @@ pub fn run(args: &DemoArgs, run_command: CommandRunner) -> Result<Completeness> 
         tokio::task::spawn_blocking(move || run_examples(&state_dir, run_command)).await??;
         if !args.once {
             let program = std::env::current_exe().unwrap_or_else(|_| "glance".into());
-            print_line(&format!(
+            print_line_to_stdout(&format!(
                 "\nThe cluster is up until you press Ctrl-C. Its web page is at\n\n  {}\n\nIn another terminal, try:\n\n  \
                  export GLANCE_STATE_DIR={}\n  {} du --by ext",
                 nodes[0].node.handle().web_link_for_daemon_user()?,
@@ -71,7 +71,7 @@ pub fn run(args: &DemoArgs, run_command: CommandRunner) -> Result<Completeness> 
     Ok(Completeness::Complete)
 }
 
-fn choose_dirs(args: &DemoArgs) -> Result<Vec<PathBuf>> {
+fn given_or_default_roots(args: &DemoArgs) -> Result<Vec<PathBuf>> {
     let mut dirs = args.dirs.clone();
     if dirs.is_empty() {
         dirs.extend(DEFAULT_DIRS.iter().map(PathBuf::from).filter(|dir| dir.is_dir()));
@@ -84,25 +84,25 @@ fn choose_dirs(args: &DemoArgs) -> Result<Vec<PathBuf>> {
 }
 
 /// Starts a node for each directory. The first one creates the cluster and serves the web page.
-async fn start_nodes(dirs: &[PathBuf], temp_dir: &Path) -> Result<Vec<ServingNode>> {
-    let mut nodes: Vec<ServingNode> = Vec::new();
+async fn start_nodes(dirs: &[PathBuf], temp_dir: &Path) -> Result<Vec<NodeWithHttpServers>> {
+    let mut nodes: Vec<NodeWithHttpServers> = Vec::new();
     for (index, dir) in dirs.iter().enumerate() {
         let name = match NODE_NAMES.get(index) {
             Some(name) => name.to_string(),
             None => format!("node{}", index + 1),
         };
         let root = to_absolute_path(dir)?;
-        print_line(&format!("Starting {name} over {}", escape_for_terminal(&root)))?;
+        print_line_to_stdout(&format!("Starting {name} over {}", escape_for_terminal(&root)))?;
         let invite = nodes.first().map(|first| first.node.create_invite(1, INVITE_VALIDITY));
         let config = NodeConfig {
             name: Some(name.clone()),
             roots: vec![RootConfig::at(path::as_std_path(&root).into())],
             invite_token: invite.transpose()?,
-            http: (index == 0).then(NodeAddress::any_loopback_port),
+            http_address: (index == 0).then(NodeAddress::any_loopback_port),
             weight: Some(Weight::ONE),
-            ..NodeConfig::on_loopback(temp_dir.join(name))
+            ..NodeConfig::defaults_on_loopback(temp_dir.join(name))
         };
-        nodes.push(daemon::start_with_http(config).await?);
+        nodes.push(daemon::start_node_and_http_server(config).await?);
     }
     Ok(nodes)
 }
@@ -110,7 +110,7 @@ async fn start_nodes(dirs: &[PathBuf], temp_dir: &Path) -> Result<Vec<ServingNod
 fn run_examples(state_dir: &Path, run_command: CommandRunner) -> Result<()> {
     for example in EXAMPLE_COMMANDS {
         let quoted: Vec<String> = example.iter().map(|word| shell_quote(word)).collect();
-        print_line(&format!("\n$ glance {}", quoted.join(" ")))?;
+        print_line_to_stdout(&format!("\n$ glance {}", quoted.join(" ")))?;
         let mut words: Vec<OsString> =
             vec!["glance".into(), "--state-dir".into(), state_dir.into()];
         words.extend(example.iter().map(OsString::from));

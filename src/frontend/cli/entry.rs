@@ -13,28 +13,30 @@ use super::query::CtrlCAction;
 use super::{daemon, demo, man_pages, members, query, store};
 use crate::cluster::membership::redact_invite_tokens;
 use crate::daemon::config::DaemonFlags;
-use crate::frontend::output::{OutputError, print_message};
+use crate::frontend::output::{StdoutWriteError, print_escaped_to_stderr};
 
 /// The exit status of a command that gave no answer at all.
 const FAILURE_STATUS: u8 = 2;
 /// The limit on open files that both programs ask for, if the hard limit allows it.
-const WANTED_OPEN_FILES: u64 = 1 << 16;
+const TARGET_OPEN_FILE_LIMIT: u64 = 1 << 16;
 
 /// Runs `glance`, the client.
 pub fn client_main() -> ExitCode {
-    run_program("glance", ClientArgs::try_parse(), |args| run_command(args, CtrlCAction::StopEarly))
+    run_and_report_errors("glance", ClientArgs::try_parse(), |args| {
+        run_command(args, CtrlCAction::StopAndPrintEstimate)
+    })
 }
 
 /// Runs `glanced`, the node.
 pub fn daemon_main() -> ExitCode {
-    run_program("glanced", DaemonFlags::command().try_get_matches(), daemon::run)
+    run_and_report_errors("glanced", DaemonFlags::command().try_get_matches(), daemon::run)
 }
 
 /// Returns the plan that `glance` would run for these arguments.
 #[cfg(any(test, feature = "lab"))]
 pub fn plan_from_args(args: &[&str]) -> Result<crate::query::Plan> {
     match ClientArgs::try_parse_from([&["glance"], args].concat())?.command {
-        ClientCommand::Query(command) => command.plan(&jiff::ZonedDateTime::now()),
+        ClientCommand::Query(command) => command.to_plan(&jiff::ZonedDateTime::now()),
         _ => anyhow::bail!("that is not a query"),
     }
 }
@@ -58,7 +60,7 @@ fn run_command(args: ClientArgs, on_ctrl_c: CtrlCAction) -> Result<Completeness>
 /// Runs a program on its parsed command line, or prints its help or a usage error.
 ///
 /// Invite tokens are removed from every error, since a mistyped command line may quote one.
-fn run_program<A>(
+fn run_and_report_errors<A>(
     program: &str,
     parsed: Result<A, clap::Error>,
     run: fn(A) -> Result<Completeness>,
@@ -67,21 +69,21 @@ fn run_program<A>(
     let result = match parsed {
         Ok(args) => run(args),
         Err(usage_error) if usage_error.use_stderr() => {
-            print_message(redact_invite_tokens(usage_error.to_string().trim_end()));
+            print_escaped_to_stderr(redact_invite_tokens(usage_error.to_string().trim_end()));
             return FAILURE_STATUS.into();
         }
         Err(help) => match help.print() {
             Ok(()) => Ok(Completeness::Complete),
-            Err(error) => Err(OutputError(error).into()),
+            Err(error) => Err(StdoutWriteError(error).into()),
         },
     };
     match result {
         Ok(completeness) => (completeness as u8).into(),
-        Err(error) if error.downcast_ref().is_some_and(OutputError::is_broken_pipe) => {
+        Err(error) if error.downcast_ref().is_some_and(StdoutWriteError::is_broken_pipe) => {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            print_message(redact_invite_tokens(&format!("{program}: {error:#}")));
+            print_escaped_to_stderr(redact_invite_tokens(&format!("{program}: {error:#}")));
             FAILURE_STATUS.into()
         }
     }
@@ -90,7 +92,7 @@ fn run_program<A>(
 /// Raises the soft limit on open files, because a walk is faster if it can keep directories open.
 fn raise_open_file_limit() {
     let limit = getrlimit(Resource::Nofile);
-    let wanted = limit.maximum.unwrap_or(u64::MAX).min(WANTED_OPEN_FILES);
+    let wanted = limit.maximum.unwrap_or(u64::MAX).min(TARGET_OPEN_FILE_LIMIT);
     if limit.current.is_some_and(|current| current < wanted) {
         // A failure is harmless, since a walk works within any limit.
         let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit });

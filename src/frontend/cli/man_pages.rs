@@ -9,14 +9,14 @@ use clap_complete::Shell;
 use super::args::ClientArgs;
 use super::completeness::Completeness;
 use crate::daemon::config::DaemonFlags;
-use crate::frontend::output::print_line;
+use crate::frontend::output::print_line_to_stdout;
 
 pub fn print_completions(shell: Shell, is_for_daemon: bool) -> Result<Completeness> {
     let mut command = if is_for_daemon { DaemonFlags::command() } else { ClientArgs::command() };
     let program = command.get_name().to_owned();
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut command, program, &mut script);
-    print_line(String::from_utf8_lossy(&script).trim_end())?;
+    print_line_to_stdout(String::from_utf8_lossy(&script).trim_end())?;
     Ok(Completeness::Complete)
 }
 

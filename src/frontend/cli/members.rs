@@ -5,16 +5,20 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use super::args::{ClusterSubcommand, NodeSubcommand};
-use super::client::{self, NodeCall, NodeNotRunning};
+use super::client::{self, BlockingNodeCall, NodeNotRunning};
 use super::completeness::Completeness;
 use super::confirm;
 use super::global_args::GlobalArgs;
 use super::store::change_layout;
 use crate::cluster::membership::Weight;
-use crate::frontend::output::status::{Audience, cluster_disk_table, member_table, worker_table};
-use crate::frontend::output::{OutputFormat, print_line, print_message, print_table};
+use crate::frontend::output::status::{
+    TableAudience, cluster_disk_table, member_table, worker_table,
+};
+use crate::frontend::output::{
+    OutputFormat, print_escaped_to_stderr, print_line_to_stdout, print_table,
+};
 use crate::rpc::{
-    ChangeOptions, ClusterStatus, LayoutCommand, RpcReply, RpcRequest, StatusOptions,
+    ClusterStatus, DataMoveOptions, LayoutCommand, RpcReply, RpcRequest, StatusOptions,
 };
 
 /// How often `status --wait` asks whether the cluster has finished its pending work.
@@ -36,19 +40,19 @@ pub fn run(command: ClusterSubcommand, global: &GlobalArgs) -> Result<Completene
                 print_members(&cluster, global)?;
             }
             if wait.is_some() && !cluster.is_settled {
-                print_message(
+                print_escaped_to_stderr(
                     "the members, or their catalogs, summaries or moves, have not settled yet; wait longer",
                 );
                 return Ok(Completeness::Incomplete);
             }
         }
         ClusterSubcommand::Invite { uses, valid } => {
-            print_token(global, RpcRequest::Invite { uses, valid })?;
+            request_and_print_token(global, RpcRequest::IssueInvite { uses, valid })?;
         }
         ClusterSubcommand::Web { valid, metrics, revoke } => {
             // A request with no validity period asks for the metrics token.
             let valid = (!metrics).then_some(valid);
-            print_token(global, RpcRequest::AuthToken { valid, revoke })?;
+            request_and_print_token(global, RpcRequest::AuthToken { valid, revoke })?;
         }
         ClusterSubcommand::Node(NodeSubcommand::Weight { name, weight, options }) => {
             set_node_weight(name, weight, options, global)?;
@@ -65,7 +69,7 @@ pub fn run(command: ClusterSubcommand, global: &GlobalArgs) -> Result<Completene
 fn set_node_weight(
     name: String,
     weight: Weight,
-    options: ChangeOptions,
+    options: DataMoveOptions,
     global: &GlobalArgs,
 ) -> Result<()> {
     let mut cluster = fetch_status(global, StatusOptions::default())?;
@@ -74,7 +78,7 @@ fn set_node_weight(
     }
     let message = change_layout(LayoutCommand::SetWeight(name, weight), options, global)?;
     print_members(&cluster, global)?;
-    print_message(message);
+    print_escaped_to_stderr(message);
     Ok(())
 }
 
@@ -82,7 +86,7 @@ fn set_node_weight(
 fn remove_node(
     name: String,
     must_confirm: bool,
-    options: ChangeOptions,
+    options: DataMoveOptions,
     global: &GlobalArgs,
 ) -> Result<()> {
     // The members are fetched first, because a node that has removed itself no longer lists any.
@@ -96,25 +100,29 @@ fn remove_node(
         // A node that holds objects stays a member until they have moved, so it may still be listed.
         match fetch_status(global, StatusOptions::default()) {
             Ok(current) => cluster = current,
-            Err(error) => print_message(format!("glance: {error:#}")),
+            Err(error) => print_escaped_to_stderr(format!("glance: {error:#}")),
         }
     }
     print_members(&cluster, global)?;
-    print_message(message);
+    print_escaped_to_stderr(message);
     Ok(())
 }
 
 /// Prints what the removal would do, and asks the user to confirm it. A removal that the node would
 /// refuse fails before the question.
-fn confirm_removal(name: &str, options: ChangeOptions, global: &GlobalArgs) -> Result<()> {
-    let dry_run = ChangeOptions { dry_run: true, ..options };
-    print_message(change_layout(LayoutCommand::RemoveNode(name.into()), dry_run, global)?);
-    print_message(format!(
+fn confirm_removal(name: &str, options: DataMoveOptions, global: &GlobalArgs) -> Result<()> {
+    let dry_run = DataMoveOptions { dry_run: true, ..options };
+    print_escaped_to_stderr(change_layout(
+        LayoutCommand::RemoveNode(name.into()),
+        dry_run,
+        global,
+    )?);
+    print_escaped_to_stderr(format!(
         "The files of {name} will be in no more answers. This cannot be undone: to come back, it \
          needs a new state directory and a new invite."
     ));
     if options.force {
-        print_message(
+        print_escaped_to_stderr(
             "With --force, objects can be left with fewer copies, or lost if nodes are down.",
         );
     }
@@ -123,27 +131,27 @@ fn confirm_removal(name: &str, options: ChangeOptions, global: &GlobalArgs) -> R
 
 fn print_members(cluster: &ClusterStatus, global: &GlobalArgs) -> Result<()> {
     let audience = match OutputFormat::from_flags(&global.output)? {
-        Some(_) => Audience::Program,
-        None => Audience::Person,
+        Some(_) => TableAudience::Program,
+        None => TableAudience::Person,
     };
     print_table(member_table(cluster, audience), &global.output)
 }
 
-fn print_token(global: &GlobalArgs, request: RpcRequest) -> Result<()> {
-    match call_node(global, request)? {
-        RpcReply::Token(token) => Ok(print_line(&token)?),
-        _ => Err(client::unexpected_reply()),
+fn request_and_print_token(global: &GlobalArgs, request: RpcRequest) -> Result<()> {
+    match call_local_node(global, request)? {
+        RpcReply::InviteOrAuthToken(token) => Ok(print_line_to_stdout(&token)?),
+        _ => Err(client::unexpected_reply_error()),
     }
 }
 
-fn call_node(global: &GlobalArgs, request: RpcRequest) -> Result<RpcReply> {
-    NodeCall::send(&client::require_state_dir(global)?, request)?.final_reply()
+fn call_local_node(global: &GlobalArgs, request: RpcRequest) -> Result<RpcReply> {
+    BlockingNodeCall::send(&client::require_state_dir(global)?, request)?.final_reply()
 }
 
 fn fetch_status(global: &GlobalArgs, options: StatusOptions) -> Result<ClusterStatus> {
-    match call_node(global, RpcRequest::cluster_status(options))? {
+    match call_local_node(global, RpcRequest::cluster_status(options))? {
         RpcReply::ClusterStatus(cluster) => Ok(cluster),
-        _ => Err(client::unexpected_reply()),
+        _ => Err(client::unexpected_reply_error()),
     }
 }
 

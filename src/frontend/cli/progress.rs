@@ -9,8 +9,8 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use rustix::fs::{FileType, fstat};
 use signal_hook::consts::SIGINT;
 
-use crate::frontend::output::{EstimatePreview, missing_nodes};
-use crate::query::{Answer, Partial, Plan};
+use crate::frontend::output::{RunningEstimateFormatter, format_missing_node_names};
+use crate::query::{Answer, PartialResult, Plan};
 
 /// A query that ends within this time shows no progress.
 const DISPLAY_DELAY: Duration = Duration::from_millis(300);
@@ -19,7 +19,7 @@ const PROGRESS_BAR_STEPS: u64 = 1000;
 
 /// A progress bar with a table of the current estimate above it. Dropping it clears both.
 pub struct ProgressDisplay {
-    preview: EstimatePreview,
+    estimate_formatter: RunningEstimateFormatter,
     started_at: Instant,
     /// This is `None` until the first estimate is shown.
     bar: Option<ProgressBar>,
@@ -33,11 +33,11 @@ pub fn can_show_progress(plan: &Plan) -> bool {
     std::io::stderr().is_terminal()
         && !ProgressDrawTarget::stderr().is_hidden()
         && stdout_type != Ok(FileType::Fifo)
-        && plan.has_running_estimate()
+        && plan.supports_running_estimates()
 }
 
 /// Returns a flag that the first Ctrl-C sets. A second Ctrl-C ends the process.
-pub fn catch_interrupt() -> std::io::Result<Arc<AtomicBool>> {
+pub fn register_ctrl_c_flag() -> std::io::Result<Arc<AtomicBool>> {
     let is_interrupted = Arc::new(AtomicBool::new(false));
     signal_hook::flag::register_conditional_default(SIGINT, is_interrupted.clone())?;
     signal_hook::flag::register(SIGINT, is_interrupted.clone())?;
@@ -45,17 +45,19 @@ pub fn catch_interrupt() -> std::io::Result<Arc<AtomicBool>> {
 }
 
 impl ProgressDisplay {
-    pub fn new(preview: EstimatePreview, started_at: Instant) -> Self {
-        Self { preview, started_at, bar: None }
+    pub fn new(preview: RunningEstimateFormatter, started_at: Instant) -> Self {
+        Self { estimate_formatter: preview, started_at, bar: None }
     }
 
     /// Redraws the display with a newer estimate.
-    pub fn show(&mut self, estimate: Partial, plan: &Plan) {
-        if !plan.budget.wants_progress || self.started_at.elapsed() < DISPLAY_DELAY {
+    pub fn show_estimate(&mut self, estimate: PartialResult, plan: &Plan) {
+        if !plan.budget.wants_running_estimates || self.started_at.elapsed() < DISPLAY_DELAY {
             return;
         }
         // An error in an estimate recurs in the final answer, and is reported there.
-        let Ok(Answer { rows, cost, nodes, .. }) = Answer::running_estimate(estimate, plan) else {
+        let Ok(Answer { rows, cost, node_reports: nodes, .. }) =
+            Answer::running_estimate(estimate, plan)
+        else {
             return;
         };
         let bar = self.bar.get_or_insert_with(|| {
@@ -67,15 +69,17 @@ impl ProgressDisplay {
                 .with_style(style)
                 .with_elapsed(self.started_at.elapsed())
         });
-        let mut table = self.preview.format_table(&rows[..rows.len().min(MAX_PREVIEW_ROWS)]);
+        let mut table =
+            self.estimate_formatter.format_table(&rows[..rows.len().min(MAX_PREVIEW_ROWS)]);
         if rows.len() > MAX_PREVIEW_ROWS {
             table += &format!("and {} more\n", rows.len() - MAX_PREVIEW_ROWS);
         }
-        if let Some(missing) = missing_nodes(&nodes) {
+        if let Some(missing) = format_missing_node_names(&nodes) {
             table += &format!("Not counted so far: {missing}\n");
         }
         bar.set_message(table);
-        let fraction_done = cost.work_done as f64 / cost.work_expected.max(1) as f64;
+        let fraction_done =
+            cost.sampling_entries_done as f64 / cost.sampling_entries_expected.max(1) as f64;
         bar.update(|state| {
             state.set_pos((fraction_done.min(0.99) * PROGRESS_BAR_STEPS as f64) as u64)
         });

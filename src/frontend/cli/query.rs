@@ -12,7 +12,7 @@ use anyhow::{Result, ensure};
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, ZonedDateTime};
 
-use super::client::{self, NodeCall};
+use super::client::{self, BlockingNodeCall};
 use super::completeness::Completeness;
 use super::global_args::GlobalArgs;
 use super::progress::{self, ProgressDisplay};
@@ -20,14 +20,14 @@ use crate::daemon::config::{compile_exclusions, default_node_name};
 use crate::engine::executor::{Executor, QueryShare};
 use crate::engine::walk::{WalkControl, to_absolute_path};
 use crate::frontend::output::{
-    ColumnHeading, EstimatePreview, Footer, OutputFormat, Printer, check_stdout_is_open,
-    print_message,
+    ColumnHeading, Footer, OutputFormat, Printer, RunningEstimateFormatter, check_stdout_is_open,
+    print_escaped_to_stderr,
 };
 use crate::frontend::request::{QueryCommand, similar};
 use crate::query::hints::QueryHint;
 use crate::query::{
-    PackedRows, Partial, Pattern, Plan, Source, ValueType, meets_error_target,
-    run_checking_lookups, shorthand,
+    PackedRows, PartialResult, Pattern, Plan, Source, ValueType, meets_error_target,
+    run_checking_account_lookups, shorthand,
 };
 use crate::rpc::{RpcReply, RpcRequest};
 
@@ -38,7 +38,7 @@ const TIMEOUT_GRACE: Duration = Duration::from_secs(1);
 #[derive(Clone, Copy, PartialEq)]
 pub enum CtrlCAction {
     /// It stops the query, and the estimate so far is printed as the answer.
-    StopEarly,
+    StopAndPrintEstimate,
     Exit,
 }
 
@@ -59,15 +59,15 @@ pub fn run(
     let state_dir = if global.local { None } else { client::find_state_dir(global) };
     let is_local = state_dir.is_none();
 
-    let (mut plan, hints) = command.plan_with_hints(&now)?;
-    if is_local && plan.paths.is_empty() {
-        plan.paths.push(to_absolute_path(Path::new("."))?);
+    let (mut plan, hints) = command.to_plan_with_mistake_hints(&now)?;
+    if is_local && plan.search_paths.is_empty() {
+        plan.search_paths.push(to_absolute_path(Path::new("."))?);
     }
-    check_flags_apply(command, &plan, global, is_local)?;
+    reject_inapplicable_flags(command, &plan, global, is_local)?;
     // Hints are printed before any rows, because a pipe that closes early ends the process.
-    print_hints(hints.iter().filter(|hint| !hint.is_for_empty_answer));
-    let exclusions = local_exclusions(command, &plan)?;
-    plan.budget.wants_progress = progress::can_show_progress(&plan);
+    print_hints(hints.iter().filter(|hint| !hint.is_shown_only_if_no_rows));
+    let exclusions = compile_exclude_flags(command, &plan)?;
+    plan.budget.wants_running_estimates = progress::can_show_progress(&plan);
 
     let mut headings = ColumnHeading::for_plan(&plan);
     let format = choose_format(command, global, is_local)?;
@@ -76,20 +76,25 @@ pub fn run(
     if let (QueryCommand::Similar { file, like, .. }, OutputFormat::Table { .. }) =
         (command, format)
     {
-        reference =
-            Some(similar::describe_reference(file.as_deref(), like.as_deref(), &now)?.metadata);
-        plan.outputs.extend(shorthand::output_columns(similar::EXPLANATION_COLUMNS));
+        reference = Some(
+            similar::reference_from_like_or_file(file.as_deref(), like.as_deref(), &now)?.metadata,
+        );
+        plan.output_columns.extend(shorthand::output_columns(similar::EXPLANATION_COLUMNS));
         headings.push(ColumnHeading::new("why", ValueType::Text));
     }
     let plan = Arc::new(plan);
     let mut printer = Printer::new(format, headings.clone(), &global.output, zone)?;
     printer.rows_to_skip = plan.offset as usize;
-    let preview = EstimatePreview::new(format, headings, &global.output, zone);
+    let preview = RunningEstimateFormatter::new(format, headings, &global.output, zone);
     // A streaming query has already printed what it found, so Ctrl-C can simply end the process.
-    let catches_ctrl_c = on_ctrl_c == CtrlCAction::StopEarly && !plan.is_streaming();
+    let catches_ctrl_c = on_ctrl_c == CtrlCAction::StopAndPrintEstimate && !plan.is_streaming();
     let mut terminal = ProgressAndInterrupt {
         progress: ProgressDisplay::new(preview, started_at),
-        is_interrupted: if catches_ctrl_c { progress::catch_interrupt()? } else { Arc::default() },
+        is_interrupted: if catches_ctrl_c {
+            progress::register_ctrl_c_flag()?
+        } else {
+            Arc::default()
+        },
     };
 
     let mut has_streamed_rows = false;
@@ -98,53 +103,57 @@ pub fn run(
         printer.print_batch(&rows)
     };
     let partial = match &state_dir {
-        Some(state_dir) => query_node(state_dir, &plan, global, &mut terminal, &mut print_rows)?,
+        Some(state_dir) => {
+            query_cluster_via_local_node(state_dir, &plan, global, &mut terminal, &mut print_rows)?
+        }
         None => {
             let cross_mounts = command.scope_args().cross_mounts;
-            let executor =
-                Executor { cross_mounts, ..Executor::local(default_node_name(), exclusions) };
+            let executor = Executor {
+                crosses_local_mounts: cross_mounts,
+                ..Executor::without_node(default_node_name(), exclusions)
+            };
             query_locally(&executor, &plan, started_at, &mut terminal, &mut print_rows)?
         }
     };
     // This clears the progress display before the answer is printed.
     drop(terminal);
 
-    let (mut answer, route) = command.finalize(partial, &plan, is_local)?;
+    let (mut answer, route) = command.build_final_answer(partial, &plan, is_local)?;
     if let Some(reference) = &reference {
         for row in &mut answer.rows {
-            similar::explain_match(row, reference);
+            similar::add_similarity_explanation_cell(row, reference);
         }
     }
     let footer = Footer {
-        is_local,
-        route: route.as_deref(),
+        ran_without_daemon: is_local,
+        fan_out_hops: route.as_deref(),
         ..Footer::new(&answer, &plan, started_at, &now)
     };
-    printer.finish(&answer.rows, Some(&footer))?;
+    printer.print_last_rows_and_footer(&answer.rows, Some(&footer))?;
     if !has_streamed_rows && answer.rows.is_empty() {
-        print_hints(hints.iter().filter(|hint| hint.is_for_empty_answer));
+        print_hints(hints.iter().filter(|hint| hint.is_shown_only_if_no_rows));
     }
     Ok(Completeness::complete_if(answer.is_complete()))
 }
 
 fn print_hints<'a>(hints: impl Iterator<Item = &'a QueryHint>) {
     for hint in hints {
-        print_message(format!("glance: hint: {}", hint.text));
+        print_escaped_to_stderr(format!("glance: hint: {}", hint.text));
     }
 }
 
 /// Compiles the `--exclude` flags, and prints any warnings about them.
-fn local_exclusions(command: &QueryCommand, plan: &Plan) -> Result<Vec<Pattern>> {
+fn compile_exclude_flags(command: &QueryCommand, plan: &Plan) -> Result<Vec<Pattern>> {
     let given: Vec<_> = command.scope_args().exclude.iter().cloned().map(Into::into).collect();
-    let exclusions = compile_exclusions(&given, &plan.paths)?;
+    let exclusions = compile_exclusions(&given, &plan.search_paths)?;
     for warning in exclusions.warnings {
-        print_message(format!("glance: warning: {warning}"));
+        print_escaped_to_stderr(format!("glance: warning: {warning}"));
     }
     Ok(exclusions.patterns)
 }
 
 /// Refuses what needs a cluster in a local query, and what only works locally in a cluster query.
-fn check_flags_apply(
+fn reject_inapplicable_flags(
     command: &QueryCommand,
     plan: &Plan,
     global: &GlobalArgs,
@@ -201,25 +210,25 @@ fn choose_format(
 
 /// Sends the plan to the local node, which runs it across the cluster, and returns the merged
 /// partial answers of the nodes.
-fn query_node(
+fn query_cluster_via_local_node(
     state_dir: &Path,
     plan: &Arc<Plan>,
     global: &GlobalArgs,
     terminal: &mut ProgressAndInterrupt,
     print_rows: &mut dyn FnMut(PackedRows) -> Result<()>,
-) -> Result<Partial> {
+) -> Result<PartialResult> {
     let request = RpcRequest::Query { plan: plan.clone(), nodes: global.node.clone() };
-    let mut call = NodeCall::send(state_dir, request)?;
+    let mut call = BlockingNodeCall::send(state_dir, request)?;
     if let Some(timeout) = plan.budget.timeout {
-        call.set_reply_timeout(timeout + TIMEOUT_GRACE);
+        call.shorten_reply_timeout(timeout + TIMEOUT_GRACE);
     }
     loop {
         match call.next_reply(Some(plan), &terminal.is_interrupted)? {
-            RpcReply::Estimate(estimate) => terminal.progress.show(*estimate, plan),
+            RpcReply::InterimEstimate(estimate) => terminal.progress.show_estimate(*estimate, plan),
             RpcReply::Heartbeat => check_stdout_is_open()?,
             RpcReply::Rows(rows) => print_rows(rows)?,
-            RpcReply::Partial(partial) => return Ok(*partial),
-            _ => return Err(client::unexpected_reply()),
+            RpcReply::FinalPartialAnswer(partial) => return Ok(*partial),
+            _ => return Err(client::unexpected_reply_error()),
         }
     }
 }
@@ -231,7 +240,7 @@ fn query_locally(
     started_at: Instant,
     terminal: &mut ProgressAndInterrupt,
     print_rows: &mut dyn FnMut(PackedRows) -> Result<()>,
-) -> Result<Partial> {
+) -> Result<PartialResult> {
     let mut print_result = Ok(());
     let has_print_failed = Cell::new(false);
     let mut control = WalkControl {
@@ -241,9 +250,9 @@ fn query_locally(
                 || terminal.is_interrupted.load(Relaxed)
                 || check_stdout_is_open().is_err()
         },
-        review_estimate: &mut |estimate| {
+        on_running_estimate: &mut |estimate| {
             let should_continue = !meets_error_target(&estimate, plan);
-            terminal.progress.show(estimate, plan);
+            terminal.progress.show_estimate(estimate, plan);
             should_continue
         },
         emit_rows: &mut |rows| {
@@ -253,7 +262,7 @@ fn query_locally(
             }
         },
     };
-    let partial = run_checking_lookups(plan, &executor.node_name, || {
+    let partial = run_checking_account_lookups(plan, &executor.node_name, || {
         executor.run(plan, &QueryShare::ALL, &mut control)
     })?;
     print_result?;

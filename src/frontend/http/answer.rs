@@ -15,22 +15,22 @@ use tokio::task::block_in_place;
 
 use super::error::ApiError;
 use super::parameters::ApiQuery;
-use super::similar::use_cluster_file_as_reference;
+use super::similar::rank_by_similarity_to_file;
 use crate::daemon::{LocalUser, NodeHandle};
 use crate::frontend::output::{ColumnHeading, Footer, Printer};
 use crate::query::Answer;
 use crate::rpc::{RpcReply, RpcRequest};
 
-pub const JSON: &str = "application/json";
+pub const JSON_MEDIA_TYPE: &str = "application/json";
 /// A client that accepts this media type gets a whole answer on each line. Every line but the last is
 /// a running estimate.
-pub const JSON_LINES: &str = "application/x-ndjson";
+pub const JSON_LINES_MEDIA_TYPE: &str = "application/x-ndjson";
 
 /// Starts the query, and returns a response whose body is streamed while the query runs.
 ///
 /// An error before the first byte becomes an HTTP error status. A later error cuts the JSON short or,
 /// with JSON lines, becomes the last line.
-pub async fn respond(
+pub async fn start_streaming_query_response(
     node: NodeHandle,
     user: LocalUser,
     query: ApiQuery,
@@ -38,9 +38,9 @@ pub async fn respond(
 ) -> Result<Response, ApiError> {
     let (sender, mut chunks) = mpsc::channel(2);
     tokio::spawn(async move {
-        let body = BodySender { chunks: &sender, is_json_lines };
+        let body = BodySender { chunk_sender: &sender, is_json_lines };
         tokio::select! {
-            result = run_and_send(&node, user, query, body) => {
+            result = run_query_and_stream_json(&node, user, query, body) => {
                 if let Err(error) = result {
                     // Sending only fails if the client has gone.
                     let _ = sender.send(Err(error)).await;
@@ -59,19 +59,19 @@ pub async fn respond(
         other => other,
     });
     let body = Body::from_stream(stream::iter(first.map(Ok)).chain(rest));
-    let content_type = if is_json_lines { JSON_LINES } else { JSON };
+    let content_type = if is_json_lines { JSON_LINES_MEDIA_TYPE } else { JSON_MEDIA_TYPE };
     Ok(([(header::CONTENT_TYPE, content_type)], body).into_response())
 }
 
 /// Passes chunks of JSON from the task that runs a query to the body of its response.
 struct BodySender<'a> {
-    chunks: &'a mpsc::Sender<Result<Vec<u8>>>,
+    chunk_sender: &'a mpsc::Sender<Result<Vec<u8>>>,
     is_json_lines: bool,
 }
 
 impl BodySender<'_> {
     /// Sends what the printer has written since the last call, and empties its buffer.
-    async fn send_printed(&self, printer: &mut Printer<Vec<u8>>) {
+    async fn drain_printer_into_body(&self, printer: &mut Printer<Vec<u8>>) {
         let mut chunk = std::mem::take(&mut printer.out);
         if self.is_json_lines {
             // The printer spreads an answer over many lines, and only the last newline may stay.
@@ -82,64 +82,69 @@ impl BodySender<'_> {
             }
         }
         // Sending only fails if the client has gone, and then the query is cancelled anyway.
-        let _ = self.chunks.send(Ok(chunk)).await;
+        let _ = self.chunk_sender.send(Ok(chunk)).await;
     }
 }
 
-async fn run_and_send(
+async fn run_query_and_stream_json(
     node: &NodeHandle,
     user: LocalUser,
     query: ApiQuery,
     body: BodySender<'_>,
 ) -> Result<()> {
-    let ApiQuery { command, nodes, now, reference_file } = query;
+    let ApiQuery {
+        command,
+        node_name_globs: nodes,
+        request_time: now,
+        similarity_reference_file: reference_file,
+    } = query;
     let started_at = Instant::now();
-    let (mut plan, mut hints) = block_in_place(|| command.plan_with_hints(&now))?;
+    let (mut plan, mut hints) = block_in_place(|| command.to_plan_with_mistake_hints(&now))?;
     if let Some(file) = reference_file {
-        use_cluster_file_as_reference(&mut plan, file, node, user.clone()).await?;
+        rank_by_similarity_to_file(&mut plan, file, node, user.clone()).await?;
     }
-    plan.budget.wants_progress = body.is_json_lines && plan.has_running_estimate();
+    plan.budget.wants_running_estimates = body.is_json_lines && plan.supports_running_estimates();
     let plan = Arc::new(plan);
-    let mut printer = Printer::json(ColumnHeading::for_plan(&plan));
+    let mut printer = Printer::in_memory_json(ColumnHeading::for_plan(&plan));
     printer.rows_to_skip = plan.offset as usize;
     let mut channel =
         node.send_request(user, RpcRequest::Query { plan: plan.clone(), nodes }).await?;
     let partial = loop {
         match channel.receiver.receive_reply(Some(&plan)).await? {
             RpcReply::Rows(rows) => {
-                hints.retain(|hint| !hint.is_for_empty_answer);
+                hints.retain(|hint| !hint.is_shown_only_if_no_rows);
                 printer.print_batch(&rows)?;
-                body.send_printed(&mut printer).await;
+                body.drain_printer_into_body(&mut printer).await;
             }
-            RpcReply::Estimate(estimate) if plan.budget.wants_progress => {
+            RpcReply::InterimEstimate(estimate) if plan.budget.wants_running_estimates => {
                 // An error in an estimate recurs in the final answer, and is reported there.
                 let Ok(answer) = block_in_place(|| Answer::running_estimate(*estimate, &plan))
                 else {
                     continue;
                 };
                 let footer = Footer::new(&answer, &plan, started_at, &now);
-                let mut estimate_printer = Printer::json(ColumnHeading::for_plan(&plan));
-                estimate_printer.write_last_rows(&answer.rows, Some(&footer))?;
-                body.send_printed(&mut estimate_printer).await;
+                let mut estimate_printer = Printer::in_memory_json(ColumnHeading::for_plan(&plan));
+                estimate_printer.write_rows_and_end_output(&answer.rows, Some(&footer))?;
+                body.drain_printer_into_body(&mut estimate_printer).await;
             }
-            RpcReply::Partial(partial) => break *partial,
-            RpcReply::Failed(reason) | RpcReply::Declined(reason) => bail!(reason),
+            RpcReply::FinalPartialAnswer(partial) => break *partial,
+            RpcReply::Failed(reason) | RpcReply::DeclinedByThisNode(reason) => bail!(reason),
             _ => {}
         }
     };
     block_in_place(|| {
         let is_local = false;
-        let (answer, route) = command.finalize(partial, &plan, is_local)?;
+        let (answer, route) = command.build_final_answer(partial, &plan, is_local)?;
         if !answer.rows.is_empty() {
-            hints.retain(|hint| !hint.is_for_empty_answer);
+            hints.retain(|hint| !hint.is_shown_only_if_no_rows);
         }
         let footer = Footer {
-            route: route.as_deref(),
-            hints: hints.into_iter().map(|hint| hint.text).collect(),
+            fan_out_hops: route.as_deref(),
+            query_mistake_hints: hints.into_iter().map(|hint| hint.text).collect(),
             ..Footer::new(&answer, &plan, started_at, &now)
         };
-        printer.write_last_rows(&answer.rows, Some(&footer))
+        printer.write_rows_and_end_output(&answer.rows, Some(&footer))
     })?;
-    body.send_printed(&mut printer).await;
+    body.drain_printer_into_body(&mut printer).await;
     Ok(())
 }

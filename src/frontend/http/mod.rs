@@ -14,5 +14,5 @@ mod similar;
 mod status;
 
 #[cfg(any(test, feature = "lab"))]
-pub use parameters::{QueryRoute, query_routes};
+pub use parameters::{QueryEndpoint, query_endpoints};
 pub use router::serve;

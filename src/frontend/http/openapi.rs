@@ -2,13 +2,13 @@
 
 use serde_json::{Map, Value, json};
 
-use super::answer::{JSON, JSON_LINES};
-use super::parameters::{ApiParameter, QueryRoute, query_routes};
+use super::answer::{JSON_LINES_MEDIA_TYPE, JSON_MEDIA_TYPE};
+use super::parameters::{ApiParameter, QueryEndpoint, query_endpoints};
 
 fn describe_parameter(parameter: &ApiParameter) -> Value {
-    let mut schema = json!({"type": if parameter.is_switch { "boolean" } else { "string" }});
-    if !parameter.choices.is_empty() {
-        schema["enum"] = json!(parameter.choices);
+    let mut schema = json!({"type": if parameter.is_boolean_flag { "boolean" } else { "string" }});
+    if !parameter.allowed_values.is_empty() {
+        schema["enum"] = json!(parameter.allowed_values);
     }
     if parameter.is_repeatable {
         schema = json!({"type": "array", "items": schema});
@@ -22,7 +22,7 @@ fn describe_parameter(parameter: &ApiParameter) -> Value {
 /// Describes a JSON response that follows one of the schemas in `openapi.json`.
 fn response_with_schema(description: &str, schema_name: &str) -> Value {
     let schema = json!({"$ref": format!("#/components/schemas/{schema_name}")});
-    json!({"description": description, "content": {JSON: {"schema": schema}}})
+    json!({"description": description, "content": {JSON_MEDIA_TYPE: {"schema": schema}}})
 }
 
 fn response_without_schema(description: &str, media_type: &str) -> Value {
@@ -34,23 +34,23 @@ fn describe_operation(id: &str, summary: &str, success: Value) -> Value {
     json!({"operationId": id, "summary": summary, "responses": {"200": success, "default": failure}})
 }
 
-fn describe_query_route(route: &QueryRoute) -> Value {
+fn describe_query_route(route: &QueryEndpoint) -> Value {
     let description =
         "What `--json` prints. With JSON lines, running estimates come before the answer.";
     let mut success = response_with_schema(description, "Answer");
-    success["content"][JSON_LINES] = success["content"][JSON].clone();
-    let mut operation = describe_operation(&route.name, &route.about, success);
+    success["content"][JSON_LINES_MEDIA_TYPE] = success["content"][JSON_MEDIA_TYPE].clone();
+    let mut operation = describe_operation(&route.name, &route.help_summary, success);
     operation["parameters"] = route.parameters.iter().map(describe_parameter).collect();
     operation
 }
 
 /// Returns the document that `/v1/openapi.json` serves.
-pub fn description() -> Value {
+pub fn build_openapi_document() -> Value {
     let mut paths = Map::new();
     let mut add_route = |path: &str, operation: Value| {
         paths.insert(path.into(), json!({"get": operation}));
     };
-    for route in query_routes() {
+    for route in query_endpoints() {
         add_route(&format!("/v1/{}", route.name), describe_query_route(&route));
     }
 
@@ -63,7 +63,7 @@ pub fn description() -> Value {
     let disks = response_with_schema("A row for each disk", "Table");
     add_route("/v1/disks", describe_operation("disks", "The disks of every node", disks));
 
-    let up = response_without_schema("The node is up", JSON);
+    let up = response_without_schema("The node is up", JSON_MEDIA_TYPE);
     let mut health = describe_operation("health", "Whether the node is up", up);
     health["security"] = json!([]);
     add_route("/health", health);
@@ -73,7 +73,7 @@ pub fn description() -> Value {
     metrics["security"] = json!([{"metrics": []}]);
     add_route("/metrics", metrics);
 
-    let this_document = response_without_schema("OpenAPI 3.1", JSON);
+    let this_document = response_without_schema("OpenAPI 3.1", JSON_MEDIA_TYPE);
     add_route("/v1/openapi.json", describe_operation("openapi", "This description", this_document));
 
     let mut document: Value =

@@ -32,7 +32,7 @@ const WEB_FILES: [(&str, &str); 16] = embed_web_files![
 ];
 
 /// Returns a route for each file of the web page. `index.html` is served at `/`.
-pub fn routes() -> Router<NodeHandle> {
+pub fn static_file_routes() -> Router<NodeHandle> {
     let mut router = Router::new();
     for (name, content) in WEB_FILES {
         let (path, content_type) = match name.rsplit('.').next() {

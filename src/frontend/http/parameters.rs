@@ -24,19 +24,19 @@ pub struct ApiParameter {
     pub name: String,
     pub help: String,
     /// Whether the parameter is a boolean, which corresponds to a flag that takes no value.
-    pub is_switch: bool,
+    pub is_boolean_flag: bool,
     pub is_repeatable: bool,
     pub is_required: bool,
     /// The values that the parameter accepts. It is empty if the value is free text.
-    pub choices: Vec<String>,
+    pub allowed_values: Vec<String>,
     /// The order among the command's positional arguments, if the parameter is one of those.
-    position: Option<usize>,
+    positional_arg_order: Option<usize>,
 }
 
 /// The route `/v1/NAME` for one query command, such as `du` or `find`.
-pub struct QueryRoute {
+pub struct QueryEndpoint {
     pub name: String,
-    pub about: String,
+    pub help_summary: String,
     pub parameters: Vec<ApiParameter>,
 }
 
@@ -44,15 +44,15 @@ pub struct QueryRoute {
 pub struct ApiQuery {
     pub command: QueryCommand,
     /// Globs for the names of the nodes to query. If there are none, all nodes are queried.
-    pub nodes: Vec<String>,
+    pub node_name_globs: Vec<String>,
     /// The time of the request, in the time zone that it asked for.
-    pub now: ZonedDateTime,
+    pub request_time: ZonedDateTime,
     /// For `similar`: the file to compare with, if the request names one.
-    pub reference_file: Option<ClusterFile>,
+    pub similarity_reference_file: Option<ClusterFileLocation>,
 }
 
 /// A file somewhere in the cluster.
-pub struct ClusterFile {
+pub struct ClusterFileLocation {
     pub path: Vec<u8>,
     /// The node that has the file. If this is `None`, any node that has the path will do.
     pub node: Option<String>,
@@ -76,34 +76,34 @@ impl ApiParameter {
         Self {
             name: name.into(),
             help,
-            is_switch,
+            is_boolean_flag: is_switch,
             is_repeatable: matches!(arg.get_action(), ArgAction::Append),
             is_required: arg.is_required_set(),
-            choices: choices.iter().map(|choice| choice.get_name().into()).collect(),
-            position: arg.is_positional().then_some(index),
+            allowed_values: choices.iter().map(|choice| choice.get_name().into()).collect(),
+            positional_arg_order: arg.is_positional().then_some(index),
         }
     }
 
     /// Describes an optional text parameter that is not one of the query command's own arguments.
-    fn api_only(name: &str, help: &str) -> Self {
+    fn without_cli_equivalent(name: &str, help: &str) -> Self {
         Self {
             name: name.into(),
             help: help.into(),
-            is_switch: false,
+            is_boolean_flag: false,
             is_repeatable: false,
             is_required: false,
-            choices: Vec::new(),
-            position: None,
+            allowed_values: Vec::new(),
+            positional_arg_order: None,
         }
     }
 }
 
 /// Returns a route for each query command.
-pub fn query_routes() -> impl Iterator<Item = QueryRoute> {
+pub fn query_endpoints() -> impl Iterator<Item = QueryEndpoint> {
     let mut parser = query_command_parser().disable_help_subcommand(true);
     // The subcommands are defined lazily, and have no arguments until the parser is built.
     parser.build();
-    let routes: Vec<_> = parser.get_subcommands().map(QueryRoute::from_command).collect();
+    let routes: Vec<_> = parser.get_subcommands().map(QueryEndpoint::from_command).collect();
     routes.into_iter()
 }
 
@@ -125,19 +125,19 @@ fn parse_absolute_path(escaped: &str) -> Result<Vec<u8>> {
 struct EquivalentCommandLine {
     flags: Vec<String>,
     /// Each positional argument, with its order among the command's arguments.
-    positionals: Vec<(usize, Vec<u8>)>,
+    positional_args_with_order: Vec<(usize, Vec<u8>)>,
 }
 
 impl EquivalentCommandLine {
-    fn add(&mut self, parameter: &ApiParameter, value: &str) -> Result<()> {
+    fn add_parameter(&mut self, parameter: &ApiParameter, value: &str) -> Result<()> {
         let name = parameter.name.as_str();
-        if parameter.is_switch {
+        if parameter.is_boolean_flag {
             match value {
                 "" | "true" => self.flags.push(format!("--{name}")),
                 "false" => {}
                 _ => bail!("{name} is true or false"),
             }
-        } else if let Some(position) = parameter.position {
+        } else if let Some(position) = parameter.positional_arg_order {
             let word = match name {
                 "path" => parse_absolute_path(value)?,
                 "pattern" => unescape(value.as_bytes()),
@@ -145,7 +145,7 @@ impl EquivalentCommandLine {
                 "sql" if value == "-" => bail!("sql: give a SELECT statement"),
                 _ => value.into(),
             };
-            self.positionals.push((position, word));
+            self.positional_args_with_order.push((position, word));
         } else {
             self.flags.push(format!("--{name}={value}"));
         }
@@ -156,8 +156,10 @@ impl EquivalentCommandLine {
         let mut words: Vec<OsString> = vec!["glance".into(), command_name.into()];
         words.extend(self.flags.into_iter().map(OsString::from));
         words.push("--".into());
-        self.positionals.sort_by_key(|(position, _)| *position);
-        words.extend(self.positionals.into_iter().map(|(_, word)| OsString::from_vec(word)));
+        self.positional_args_with_order.sort_by_key(|(position, _)| *position);
+        words.extend(
+            self.positional_args_with_order.into_iter().map(|(_, word)| OsString::from_vec(word)),
+        );
         let matches = query_command_parser().try_get_matches_from(words);
         matches.and_then(|matches| QueryCommand::from_arg_matches(&matches)).map_err(|error| {
             // The paragraphs after the first are advice on using the command line.
@@ -168,7 +170,7 @@ impl EquivalentCommandLine {
     }
 }
 
-impl QueryRoute {
+impl QueryEndpoint {
     fn from_command(command: &Command) -> Self {
         let is_offered = |arg: &&Arg| !COMMAND_LINE_ONLY_ARGS.contains(&arg.get_id().as_str());
         let args = command.get_arguments().filter(is_offered).enumerate();
@@ -176,27 +178,32 @@ impl QueryRoute {
             args.map(|(index, arg)| ApiParameter::from_arg(index, arg)).collect();
         parameters.push(ApiParameter {
             is_repeatable: true,
-            ..ApiParameter::api_only("node", "Query only the nodes whose names match this glob")
+            ..ApiParameter::without_cli_equivalent(
+                "node",
+                "Query only the nodes whose names match this glob",
+            )
         });
-        parameters.push(ApiParameter::api_only(
+        parameters.push(ApiParameter::without_cli_equivalent(
             "tz",
             "The time zone of dates, such as Europe/Oslo [default: the node's]",
         ));
         if command.get_name() == "similar" {
-            parameters.push(ApiParameter::api_only(
+            parameters.push(ApiParameter::without_cli_equivalent(
                 "file",
                 "The absolute path of a file in the cluster, in place of `like`",
             ));
-            parameters
-                .push(ApiParameter::api_only("on", "The node that has that file [default: any]"));
+            parameters.push(ApiParameter::without_cli_equivalent(
+                "on",
+                "The node that has that file [default: any]",
+            ));
         }
         let about = command.get_about().map(ToString::to_string).unwrap_or_default();
-        Self { name: command.get_name().into(), about, parameters }
+        Self { name: command.get_name().into(), help_summary: about, parameters }
     }
 
     /// Parses the names and values in a request's query string.
-    pub fn parse(&self, given: Vec<(String, String)>) -> Result<ApiQuery> {
-        self.check_required(&given)?;
+    pub fn parse_query_parameters(&self, given: Vec<(String, String)>) -> Result<ApiQuery> {
+        self.check_required_parameters(&given)?;
         let mut command_line = EquivalentCommandLine::default();
         let mut nodes = Vec::new();
         let mut zone = None;
@@ -211,7 +218,7 @@ impl QueryRoute {
                 "tz" => zone = Some(TimeZone::get(value).context("tz")?),
                 "file" => file_path = Some(parse_absolute_path(value)?),
                 "on" => file_node = Some(value.clone()),
-                _ => command_line.add(parameter, value)?,
+                _ => command_line.add_parameter(parameter, value)?,
             }
         }
         if file_path.is_some() {
@@ -221,13 +228,14 @@ impl QueryRoute {
         }
         Ok(ApiQuery {
             command: command_line.parse(&self.name)?,
-            nodes,
-            now: Timestamp::now().to_zoned_datetime(zone.unwrap_or_else(TimeZone::system)),
-            reference_file: file_path.map(|path| ClusterFile { path, node: file_node }),
+            node_name_globs: nodes,
+            request_time: Timestamp::now().to_zoned_datetime(zone.unwrap_or_else(TimeZone::system)),
+            similarity_reference_file: file_path
+                .map(|path| ClusterFileLocation { path, node: file_node }),
         })
     }
 
-    fn check_required(&self, given: &[(String, String)]) -> Result<()> {
+    fn check_required_parameters(&self, given: &[(String, String)]) -> Result<()> {
         let is_given = |wanted: &str| given.iter().any(|(name, _)| name == wanted);
         for parameter in self.parameters.iter().filter(|parameter| parameter.is_required) {
             ensure!(is_given(&parameter.name), "give the parameter {}", parameter.name);

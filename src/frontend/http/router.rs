@@ -15,25 +15,28 @@ use super::{answer, openapi, page, parameters, status};
 use crate::daemon::{LocalUser, NodeHandle};
 use crate::frontend::listener;
 
-const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
+const PROMETHEUS_CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// Serves the web page, the API, the metrics and the health check on `listener`.
 pub async fn serve(listener: TcpListener, node: NodeHandle) {
     let workers = node.workers();
     let api = Router::new()
-        .route("/v1/openapi.json", get(async || Json(openapi::description())))
+        .route("/v1/openapi.json", get(async || Json(openapi::build_openapi_document())))
         .route("/v1/status", get(status::get_members))
         .route("/v1/disks", get(status::get_disks))
         .route("/v1/{command}", get(run_query))
         .fallback(async || ApiError::no_such_route())
         .layer(middleware::from_fn_with_state(node.clone(), authenticate));
     // These routes need no user's token. The metrics have a token of their own.
-    let public =
-        page::routes().route("/health", get(get_health)).route("/metrics", get(get_metrics));
+    let public = page::static_file_routes()
+        .route("/health", get(get_health))
+        .route("/metrics", get(get_metrics));
     let all =
         public.merge(api).layer(middleware::map_response(add_security_headers)).with_state(node);
     let service = TowerToHyperService::new(all);
-    workers.task(listener::HttpListener { name: "http listener", listener, service }).await;
+    workers
+        .register_async_worker(listener::HttpListener { name: "http listener", listener, service })
+        .await;
 }
 
 async fn get_health(State(node): State<NodeHandle>) -> impl IntoResponse {
@@ -50,7 +53,7 @@ async fn get_metrics(
     node.authorize_metrics_access(bearer_token(&headers))
         .map_err(|_| ApiError::invalid_token("glance web --metrics"))?;
     let text = node.render_metrics().await.map_err(ApiError::unavailable)?;
-    Ok(([(header::CONTENT_TYPE, PROMETHEUS_TEXT)], text).into_response())
+    Ok(([(header::CONTENT_TYPE, PROMETHEUS_CONTENT_TYPE)], text).into_response())
 }
 
 async fn run_query(
@@ -60,10 +63,10 @@ async fn run_query(
     Query(given): Query<Vec<(String, String)>>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    let route = parameters::query_routes().find(|route| route.name == command_name);
+    let route = parameters::query_endpoints().find(|route| route.name == command_name);
     let route = route.ok_or_else(ApiError::no_such_route)?;
-    let query = route.parse(given).map_err(ApiError::bad_request)?;
+    let query = route.parse_query_parameters(given).map_err(ApiError::bad_request)?;
     let accept = headers.get(header::ACCEPT).and_then(|value| value.to_str().ok());
-    let is_json_lines = accept.is_some_and(|accept| accept.contains(answer::JSON_LINES));
-    answer::respond(node, user, query, is_json_lines).await
+    let is_json_lines = accept.is_some_and(|accept| accept.contains(answer::JSON_LINES_MEDIA_TYPE));
+    answer::start_streaming_query_response(node, user, query, is_json_lines).await
 }

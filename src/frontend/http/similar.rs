@@ -7,27 +7,27 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 
-use super::parameters::ClusterFile;
+use super::parameters::ClusterFileLocation;
 use crate::base::path;
 use crate::daemon::{LocalUser, NodeHandle};
 use crate::query::{
-    Column, EntryKind, Expr, KnownMetadata, MaskedFeatures, Op, PackedRows, Plan, Table, Value,
-    shorthand,
+    Column, EntryKind, Expr, MaskedFeatures, Op, PackedRows, Plan, SimilarityTargetMetadata, Table,
+    Value, shorthand,
 };
 use crate::rpc::{RpcReply, RpcRequest};
 
 /// Changes a plan of `similar` so that it ranks files by their distance from `file`, and leaves out
 /// that file itself.
-pub async fn use_cluster_file_as_reference(
+pub async fn rank_by_similarity_to_file(
     plan: &mut Plan,
-    file: ClusterFile,
+    file: ClusterFileLocation,
     node: &NodeHandle,
     user: LocalUser,
 ) -> Result<()> {
     let (node_name, metadata) = look_up_metadata(&file, node, user).await?;
-    let ranking = shorthand::similar(MaskedFeatures::from_metadata(&metadata), 0);
-    plan.outputs = ranking.outputs;
-    plan.order = ranking.order;
+    let ranking = shorthand::similar_files_plan(MaskedFeatures::from_metadata(&metadata), 0);
+    plan.output_columns = ranking.output_columns;
+    plan.sort_keys = ranking.sort_keys;
     let is_reference =
         and(column_equals(Column::Node, node_name), column_equals(Column::Path, file.path));
     let is_other_file = Expr::call(Op::Not, [is_reference]);
@@ -41,18 +41,18 @@ pub async fn use_cluster_file_as_reference(
 /// Returns the name of a node that has the file, and the file's metadata. The lookup is an ordinary
 /// query, so it only finds a file that the user may see.
 async fn look_up_metadata(
-    file: &ClusterFile,
+    file: &ClusterFileLocation,
     node: &NodeHandle,
     user: LocalUser,
-) -> Result<(Vec<u8>, KnownMetadata)> {
+) -> Result<(Vec<u8>, SimilarityTargetMetadata)> {
     let has_path = column_equals(Column::Path, file.path.clone());
     let is_regular_file = column_equals(Column::Kind, EntryKind::File.name());
     let plan = Arc::new(Plan {
-        paths: vec![file.path.clone()],
+        search_paths: vec![file.path.clone()],
         filter: Some(and(has_path, is_regular_file)),
         source: Table::Files.source(),
         limit: Some(1),
-        ..shorthand::all_entries([Column::Node, Column::Size, Column::Mtime, Column::Owner])
+        ..shorthand::all_entries_plan([Column::Node, Column::Size, Column::Mtime, Column::Owner])
     });
     let nodes = Vec::from_iter(file.node.clone());
     let mut channel =
@@ -60,12 +60,12 @@ async fn look_up_metadata(
     loop {
         match channel.receiver.receive_reply(Some(&plan)).await? {
             RpcReply::Rows(rows) => {
-                if let Some(found) = read_first_row(&rows, &file.path) {
+                if let Some(found) = parse_node_and_file_metadata(&rows, &file.path) {
                     return Ok(found);
                 }
             }
-            RpcReply::Failed(reason) | RpcReply::Declined(reason) => bail!(reason),
-            RpcReply::Partial(_) => {
+            RpcReply::Failed(reason) | RpcReply::DeclinedByThisNode(reason) => bail!(reason),
+            RpcReply::FinalPartialAnswer(_) => {
                 bail!(
                     "no node that answered has a regular file at {:?}",
                     path::as_std_path(&file.path)
@@ -77,11 +77,14 @@ async fn look_up_metadata(
 }
 
 /// Returns the node name and the metadata in the first row of the lookup's answer, if it has a row.
-fn read_first_row(rows: &PackedRows, file_path: &[u8]) -> Option<(Vec<u8>, KnownMetadata)> {
+fn parse_node_and_file_metadata(
+    rows: &PackedRows,
+    file_path: &[u8],
+) -> Option<(Vec<u8>, SimilarityTargetMetadata)> {
     let cells: Vec<Value<'_>> = rows.values().take(4).collect();
     let [node_name, Value::Int(size), Value::Int(mtime), owner] = &cells[..] else { return None };
-    let metadata = KnownMetadata {
-        name: Some(file_path[path::name_offset(file_path)..].into()),
+    let metadata = SimilarityTargetMetadata {
+        name: Some(file_path[path::file_name_offset(file_path)..].into()),
         ext: Some(Vec::new()),
         size: Some(*size as u64),
         mtime: Some(*mtime),

@@ -6,11 +6,13 @@ use axum::extract::State;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 
-use super::answer::JSON;
+use super::answer::JSON_MEDIA_TYPE;
 use super::error::ApiError;
 use crate::daemon::{LocalUser, NodeHandle};
 use crate::frontend::output::Printer;
-use crate::frontend::output::status::{Audience, StatusTable, cluster_disk_table, member_table};
+use crate::frontend::output::status::{
+    StatusTable, TableAudience, cluster_disk_table, member_table,
+};
 use crate::rpc::{ClusterStatus, RpcReply, RpcRequest, StatusOptions};
 
 pub async fn get_members(
@@ -18,7 +20,7 @@ pub async fn get_members(
     Extension(user): Extension<LocalUser>,
 ) -> Result<Response, ApiError> {
     let cluster = fetch_status(&node, user).await.map_err(ApiError::unavailable)?;
-    to_json_response(member_table(&cluster, Audience::Program))
+    to_json_response(member_table(&cluster, TableAudience::Program))
 }
 
 pub async fn get_disks(
@@ -42,7 +44,7 @@ async fn fetch_status(node: &NodeHandle, user: LocalUser) -> Result<ClusterStatu
 }
 
 fn to_json_response(table: StatusTable) -> Result<Response, ApiError> {
-    let mut printer = Printer::json(table.headings);
-    printer.write_last_rows(&table.rows, None).map_err(ApiError::unavailable)?;
-    Ok(([(header::CONTENT_TYPE, JSON)], printer.out).into_response())
+    let mut printer = Printer::in_memory_json(table.headings);
+    printer.write_rows_and_end_output(&table.rows, None).map_err(ApiError::unavailable)?;
+    Ok(([(header::CONTENT_TYPE, JSON_MEDIA_TYPE)], printer.out).into_response())
 }

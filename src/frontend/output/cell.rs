@@ -6,7 +6,7 @@ use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 
 use super::escape::escape_for_terminal;
-use crate::query::{Interval, Value, ValueType};
+use crate::query::{ConfidenceInterval, Value, ValueType};
 
 /// The units in which a table shows sizes.
 #[derive(Clone, Copy)]
@@ -19,15 +19,15 @@ pub enum SizeUnits {
 /// How a table formats sizes and times.
 #[derive(Clone)]
 pub struct CellStyle {
-    pub sizes: SizeUnits,
-    pub zone: TimeZone,
+    pub size_units: SizeUnits,
+    pub time_zone: TimeZone,
 }
 
 /// A value as JSON and CSV write it.
-pub enum MachineValue<'a> {
+pub enum MachineReadableValue<'a> {
     Null,
     /// A number, `true` or `false`, which JSON writes without quotes.
-    Unquoted(String),
+    NumberOrBoolLiteral(String),
     Text(Cow<'a, [u8]>),
 }
 
@@ -45,27 +45,35 @@ fn to_timestamp(value: &Value<'_>) -> Option<Timestamp> {
 
 /// Converts a value for JSON or CSV. A time becomes RFC 3339 text, and a duration a number of seconds.
 /// A time beyond the year 9999 becomes seconds too, since RFC 3339 cannot express it.
-pub fn to_machine_value<'a>(value: &'a Value<'_>, value_type: ValueType) -> MachineValue<'a> {
-    let as_seconds =
-        || MachineValue::Unquoted((value.as_f64().unwrap_or_default() / 1e9).to_string());
+pub fn to_machine_readable_value<'a>(
+    value: &'a Value<'_>,
+    value_type: ValueType,
+) -> MachineReadableValue<'a> {
+    let as_seconds = || {
+        MachineReadableValue::NumberOrBoolLiteral(
+            (value.as_f64().unwrap_or_default() / 1e9).to_string(),
+        )
+    };
     match (value, value_type) {
-        (Value::Null, _) => MachineValue::Null,
-        (Value::Text(text), _) => MachineValue::Text((**text).into()),
-        (_, ValueType::Bool) => MachineValue::Unquoted((value.as_bool() == Some(true)).to_string()),
+        (Value::Null, _) => MachineReadableValue::Null,
+        (Value::Text(text), _) => MachineReadableValue::Text((**text).into()),
+        (_, ValueType::Bool) => {
+            MachineReadableValue::NumberOrBoolLiteral((value.as_bool() == Some(true)).to_string())
+        }
         (_, ValueType::Time) => match to_timestamp(value) {
-            Some(time) => MachineValue::Text(time.to_string().into_bytes().into()),
+            Some(time) => MachineReadableValue::Text(time.to_string().into_bytes().into()),
             None => as_seconds(),
         },
         (_, ValueType::Duration) => as_seconds(),
-        (Value::Int(number), _) => MachineValue::Unquoted(number.to_string()),
-        (Value::Float(number), _) => MachineValue::Unquoted(number.to_string()),
+        (Value::Int(number), _) => MachineReadableValue::NumberOrBoolLiteral(number.to_string()),
+        (Value::Float(number), _) => MachineReadableValue::NumberOrBoolLiteral(number.to_string()),
     }
 }
 
 impl CellStyle {
     pub fn format_value(&self, value: &Value<'_>, value_type: ValueType) -> String {
         let number = value.as_f64().unwrap_or_default();
-        match (value, value_type, self.sizes) {
+        match (value, value_type, self.size_units) {
             (Value::Null, ..) => "-".into(),
             (Value::Text(text), ..) => escape_for_terminal(text),
             (_, ValueType::Bool, _) => (number != 0.0).to_string(),
@@ -77,7 +85,7 @@ impl CellStyle {
             }
             (Value::Int(mode), ValueType::Mode, _) if *mode >= 0 => format!("{mode:04o}"),
             (_, ValueType::Time, _) => match to_timestamp(value) {
-                Some(time) => format_time(time, &self.zone),
+                Some(time) => format_time(time, &self.time_zone),
                 None => format!("@{:.0}", number / 1e9),
             },
             (_, ValueType::Duration, _) => format_duration(number / 1e9),
@@ -90,7 +98,7 @@ impl CellStyle {
     pub fn format_estimate(
         &self,
         value: &Value<'_>,
-        interval: &Interval,
+        interval: &ConfidenceInterval,
         value_type: ValueType,
     ) -> String {
         let estimate = self.format_value(value, value_type);
@@ -171,7 +179,7 @@ pub fn format_duration(seconds: f64) -> String {
 mod tests {
     use super::*;
 
-    const STYLE: CellStyle = CellStyle { sizes: SizeUnits::Binary, zone: TimeZone::UTC };
+    const STYLE: CellStyle = CellStyle { size_units: SizeUnits::Binary, time_zone: TimeZone::UTC };
 
     #[test]
     fn a_size_that_rounds_up_to_1024_is_shown_in_the_next_unit() {
@@ -183,8 +191,10 @@ mod tests {
     #[test]
     fn an_estimate_shows_the_shape_of_its_interval() {
         let show = |value, low, high: Option<i128>| {
-            let interval =
-                Interval { low: Value::Int(low), high: high.map_or(Value::Null, Value::Int) };
+            let interval = ConfidenceInterval {
+                low: Value::Int(low),
+                high: high.map_or(Value::Null, Value::Int),
+            };
             STYLE.format_estimate(&Value::Int(value), &interval, ValueType::Number)
         };
         assert_eq!(show(100, 90, Some(111)), "≈ 100 ± 11");

@@ -27,7 +27,8 @@ pub fn is_unsafe_on_terminal(character: char) -> bool {
 
 /// Replaces each byte that is not safe for `target` with `\xNN`.
 pub fn escape(text: &[u8], target: EscapeTarget) -> Cow<'_, [u8]> {
-    let formula_offset = if target == EscapeTarget::Csv { find_formula_start(text) } else { None };
+    let formula_offset =
+        if target == EscapeTarget::Csv { find_spreadsheet_formula_start(text) } else { None };
     // This is a fold with no early exit, so that the compiler can vectorise it.
     let is_plain_ascii = text
         .iter()
@@ -68,7 +69,7 @@ pub fn escape(text: &[u8], target: EscapeTarget) -> Cow<'_, [u8]> {
 }
 
 /// Returns the offset of the character that makes a spreadsheet treat `text` as a formula, if any.
-fn find_formula_start(text: &[u8]) -> Option<usize> {
+fn find_spreadsheet_formula_start(text: &[u8]) -> Option<usize> {
     let first = text.iter().position(|&byte| byte != b' ')?;
     b"=+-@".contains(&text[first]).then_some(first)
 }
@@ -107,7 +108,7 @@ mod tests {
     const TRICKY_BYTES: &[u8] = b"\\\\xx5cAf= \n\x1b\xc3\xa9\xe9\xc2\x9b";
 
     proptest! {
-        #![proptest_config(crate::testing::property_config(20_000))]
+        #![proptest_config(crate::testing::seeded_proptest_config(20_000))]
 
         #[test]
         fn unescaping_restores_any_name_byte_for_byte(name in vec(select(TRICKY_BYTES), 0..8)) {

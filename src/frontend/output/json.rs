@@ -8,12 +8,13 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::cell::{MachineValue, to_machine_value};
+use super::cell::{MachineReadableValue, to_machine_readable_value};
 use super::escape::{EscapeTarget, escape, is_unsafe_on_terminal};
 use super::footer::Footer;
 use super::row_writer::{ColumnHeading, OutputRow, RowWriter};
 use crate::query::{
-    AnswerStatus, CatalogAge, NodeReport, PathProblem, RootPeriod, RouteHop, Value, ValueType,
+    AnswerStatus, CatalogAge, FanOutHop, NodeReport, PathProblem, RootGrowthPeriod, Value,
+    ValueType,
 };
 
 pub struct JsonWriter {
@@ -21,12 +22,12 @@ pub struct JsonWriter {
     row_count: usize,
     /// The encoded intervals of each row, which are written after all rows. An entry is empty for a
     /// row with no estimate, and the list ends at the last row that has one.
-    intervals: Vec<Vec<u8>>,
+    encoded_intervals_by_row: Vec<Vec<u8>>,
 }
 
 impl JsonWriter {
     pub fn new(headings: Vec<ColumnHeading>) -> Self {
-        Self { headings, row_count: 0, intervals: Vec::new() }
+        Self { headings, row_count: 0, encoded_intervals_by_row: Vec::new() }
     }
 
     /// Writes everything that comes before the first row.
@@ -70,19 +71,21 @@ impl JsonWriter {
     }
 
     fn write_intervals(&self, out: &mut dyn Write) -> io::Result<()> {
-        let all_null = self.encode_intervals(OutputRow { cells: &[], intervals: &[] })?;
+        let all_null =
+            self.encode_intervals(OutputRow { cells: &[], confidence_intervals: &[] })?;
         out.write_all(b"[")?;
         for index in 0..self.row_count {
-            let encoded = self.intervals.get(index).filter(|encoded| !encoded.is_empty());
+            let encoded =
+                self.encoded_intervals_by_row.get(index).filter(|encoded| !encoded.is_empty());
             out.write_all(item_separator(index))?;
             out.write_all(encoded.unwrap_or(&all_null))?;
         }
-        out.write_all(array_end(self.row_count))
+        out.write_all(array_closing_bracket(self.row_count))
     }
 
     /// Writes the keys that follow the rows in the answer to a query.
     fn write_footer(&self, footer: &Footer<'_>, out: &mut dyn Write) -> io::Result<()> {
-        let Footer { exact, complete, cost, .. } = footer;
+        let Footer { is_exact: exact, is_complete: complete, cost, .. } = footer;
         out.write_all(b",\n  \"intervals\": ")?;
         if *exact {
             out.write_all(b"null")?;
@@ -90,21 +93,21 @@ impl JsonWriter {
             self.write_intervals(out)?;
         }
         write!(out, ",\n  \"exact\": {exact},\n  \"complete\": {complete},\n  \"nodes\": ")?;
-        write_multiline_array(out, footer.nodes, |report| node_report_json(report, footer))?;
+        write_multiline_array(out, footer.node_reports, |report| node_report_json(report, footer))?;
         out.write_all(b",\n  \"cost\": ")?;
         let cost = json!({
             "dirs_read": cost.dirs_read,
             "files_statted": cost.files_statted,
             "nodes_asked": cost.nodes_asked,
-            "hops": cost.hops,
+            "hops": cost.longest_forwarding_chain,
             "millis": footer.elapsed.as_millis() as u64,
         });
         write_json(out, &cost)?;
-        if !footer.hints.is_empty() {
+        if !footer.query_mistake_hints.is_empty() {
             out.write_all(b",\n  \"hints\": ")?;
-            write_json(out, &footer.hints)?;
+            write_json(out, &footer.query_mistake_hints)?;
         }
-        if let Some(route) = footer.route {
+        if let Some(route) = footer.fan_out_hops {
             out.write_all(b",\n  \"route\": ")?;
             write_multiline_array(out, route, route_hop_json)?;
         }
@@ -121,9 +124,9 @@ impl RowWriter for JsonWriter {
         self.write_row_array(out, |out, column, value_type| {
             write_value(out, &row.cells[column], value_type)
         })?;
-        if !row.intervals.is_empty() {
-            self.intervals.resize(self.row_count, Vec::new());
-            self.intervals.push(self.encode_intervals(row)?);
+        if !row.confidence_intervals.is_empty() {
+            self.encoded_intervals_by_row.resize(self.row_count, Vec::new());
+            self.encoded_intervals_by_row.push(self.encode_intervals(row)?);
         }
         self.row_count += 1;
         Ok(())
@@ -133,7 +136,7 @@ impl RowWriter for JsonWriter {
         if self.row_count == 0 {
             self.write_header(out)?;
         }
-        out.write_all(array_end(self.row_count))?;
+        out.write_all(array_closing_bracket(self.row_count))?;
         if let Some(footer) = footer {
             self.write_footer(footer, out)?;
         }
@@ -158,7 +161,7 @@ fn item_separator(index: usize) -> &'static [u8] {
     if index == 0 { b"\n    " } else { b",\n    " }
 }
 
-fn array_end(item_count: usize) -> &'static [u8] {
+fn array_closing_bracket(item_count: usize) -> &'static [u8] {
     if item_count == 0 { b"]" } else { b"\n  ]" }
 }
 
@@ -172,12 +175,12 @@ fn write_multiline_array<T>(
         out.write_all(item_separator(index))?;
         write_json(out, &to_json(item))?;
     }
-    out.write_all(array_end(items.len()))
+    out.write_all(array_closing_bracket(items.len()))
 }
 
-fn route_hop_json(hop: &RouteHop) -> serde_json::Value {
-    let reason = (!hop.reason.is_empty()).then_some(&hop.reason);
-    json!({"from": hop.from, "to": hop.to, "status": hop.kind.name(), "nodes": hop.nodes, "reason": reason})
+fn route_hop_json(hop: &FanOutHop) -> serde_json::Value {
+    let reason = (!hop.skip_or_failure_reason.is_empty()).then_some(&hop.skip_or_failure_reason);
+    json!({"from": hop.from, "to": hop.to, "status": hop.outcome.name(), "nodes": hop.branch_node_count, "reason": reason})
 }
 
 /// Returns a duration in seconds, rounded up to a whole millisecond.
@@ -189,62 +192,65 @@ fn seconds_json(duration: Duration) -> serde_json::Value {
 fn node_report_json(report: &NodeReport, footer: &Footer<'_>) -> serde_json::Value {
     let status = report.status.name();
     if report.status != AnswerStatus::Answered {
-        let mut node = json!({"name": report.name, "status": status, "reason": report.reason});
-        add_caveats(&mut node, report);
+        let mut node =
+            json!({"name": report.node_name, "status": status, "reason": report.no_answer_reason});
+        add_skipped_mounts_and_warnings(&mut node, report);
         if let Some(CatalogAge { age, .. }) = report.catalog_age {
             node["age_seconds"] = seconds_json(age);
         }
         return node;
     }
     let mut node = json!({
-        "name": report.name, "status": status, "source": "live", "age_seconds": 0,
-        "unreadable": report.unreadable,
+        "name": report.node_name, "status": status, "source": "live", "age_seconds": 0,
+        "unreadable": report.unreadable_dir_count,
     });
-    if let Some(CatalogAge { age, since_scan }) = report.catalog_age {
+    if let Some(CatalogAge { age, time_since_full_scan: since_scan }) = report.catalog_age {
         node["source"] = "catalog".into();
         node["age_seconds"] = seconds_json(age);
         node["scan_age_seconds"] = seconds_json(since_scan);
     }
-    if let Some(start) = report.period.and_then(|period| footer.time_before_query(period)) {
+    if let Some(start) =
+        report.longest_growth_period.and_then(|period| footer.time_before_query(period))
+    {
         node["since"] = start.to_string().into();
     }
-    if report.root_periods.len() > 1 {
-        let root_start = |root: &RootPeriod| {
+    if report.root_growth_periods.len() > 1 {
+        let root_start = |root: &RootGrowthPeriod| {
             let since = footer.time_before_query(root.period).map(|start| start.to_string());
             json!({"path": escaped_string(&root.path), "since": since})
         };
-        node["roots_since"] = report.root_periods.iter().map(root_start).collect();
+        node["roots_since"] = report.root_growth_periods.iter().map(root_start).collect();
     }
     let nested_roots: Vec<_> = report
         .root_totals
         .iter()
-        .filter(|root| footer.nested_roots.contains(&root.path[..]))
+        .filter(|root| footer.roots_inside_other_roots.contains(&root.path[..]))
         .map(|root| json!({"path": escaped_string(&root.path), "bytes": root.bytes, "files": root.files}))
         .collect();
     if !nested_roots.is_empty() {
         node["nested_roots"] = nested_roots.into();
     }
     if footer.reads_xml_documents {
-        node["malformed"] = report.malformed.into();
+        node["malformed"] = report.malformed_xml_count.into();
     }
-    if !report.problems.is_empty() {
-        node["problems"] = report.problems.iter().map(path_problem_json).collect();
+    if !report.listed_path_problems.is_empty() {
+        node["problems"] = report.listed_path_problems.iter().map(path_problem_json).collect();
     }
-    if !report.deferred.is_empty() {
+    if !report.paths_left_to_other_nodes.is_empty() {
         node["counted_elsewhere"] =
-            report.deferred.iter().map(|path| escaped_string(path)).collect();
+            report.paths_left_to_other_nodes.iter().map(|path| escaped_string(path)).collect();
     }
-    add_caveats(&mut node, report);
+    add_skipped_mounts_and_warnings(&mut node, report);
     node
 }
 
 /// Adds the keys that qualify a node's answer without making it incomplete.
-fn add_caveats(node: &mut serde_json::Value, report: &NodeReport) {
-    if !report.not_entered.is_empty() {
-        node["not_entered"] = report.not_entered.iter().map(path_problem_json).collect();
+fn add_skipped_mounts_and_warnings(node: &mut serde_json::Value, report: &NodeReport) {
+    if !report.skipped_mounts.is_empty() {
+        node["not_entered"] = report.skipped_mounts.iter().map(path_problem_json).collect();
     }
-    if report.not_entered_unnamed > 0 {
-        node["not_entered_unnamed"] = report.not_entered_unnamed.into();
+    if report.unlisted_skipped_mount_count > 0 {
+        node["not_entered_unnamed"] = report.unlisted_skipped_mount_count.into();
     }
     if !report.warnings.is_empty() {
         node["warnings"] = report.warnings.clone().into();
@@ -260,10 +266,10 @@ fn escaped_string(bytes: &[u8]) -> String {
 }
 
 fn write_value(out: &mut dyn Write, value: &Value<'_>, value_type: ValueType) -> io::Result<()> {
-    match to_machine_value(value, value_type) {
-        MachineValue::Null => out.write_all(b"null"),
-        MachineValue::Unquoted(literal) => out.write_all(literal.as_bytes()),
-        MachineValue::Text(bytes) => {
+    match to_machine_readable_value(value, value_type) {
+        MachineReadableValue::Null => out.write_all(b"null"),
+        MachineReadableValue::NumberOrBoolLiteral(literal) => out.write_all(literal.as_bytes()),
+        MachineReadableValue::Text(bytes) => {
             write_json(out, &String::from_utf8_lossy(&escape(&bytes, EscapeTarget::Json)))
         }
     }

@@ -18,8 +18,10 @@ mod table;
 mod tree;
 
 pub use escape::{escape_for_terminal, unescape};
-pub use footer::{Footer, missing_nodes};
+pub use footer::{Footer, format_missing_node_names};
 pub use options::{OutputFormat, OutputOptions};
-pub use printer::{EstimatePreview, Printer, print_table};
+pub use printer::{Printer, RunningEstimateFormatter, print_table};
 pub use row_writer::ColumnHeading;
-pub use streams::{OutputError, check_stdout_is_open, print_line, print_message};
+pub use streams::{
+    StdoutWriteError, check_stdout_is_open, print_escaped_to_stderr, print_line_to_stdout,
+};

@@ -19,7 +19,7 @@ use crate::engine::walk::SUBVOLUME_ROOT_INODE;
 use crate::query::{Column, EntryKind, Value};
 
 /// The columns that a plan must select for this format, in the order in which the writer reads them.
-pub const COLUMNS: [Column; 9] = [
+pub const REQUIRED_COLUMNS: [Column; 9] = [
     Column::Node,
     Column::Path,
     Column::Kind,
@@ -31,29 +31,29 @@ pub const COLUMNS: [Column; 9] = [
     Column::Ctime,
 ];
 /// The most bytes that are read back from the spool at once.
-const MAX_EXTENT_BYTES: u64 = 1 << 20;
+const MAX_SPOOL_EXTENT_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
 struct ExportedDirectory {
     /// The JSON fields that follow the directory's name.
-    fields: Vec<u8>,
+    encoded_json_fields: Vec<u8>,
     /// The byte ranges of the spool that hold this directory's entries, other than subdirectories.
-    extents: Vec<Range<u64>>,
+    child_entry_spool_ranges: Vec<Range<u64>>,
     is_subvolume: bool,
 }
 
 pub struct NcduWriter {
     /// Whether each node's files are put in a top-level directory that is named after the node.
-    with_node: bool,
+    has_directory_per_node: bool,
     /// The key is the path with a NUL before each component, so that each directory sorts right
     /// before its subdirectories.
     directories: BTreeMap<Vec<u8>, ExportedDirectory>,
-    spool: BufWriter<File>,
+    entry_spool_file: BufWriter<File>,
     spool_length: u64,
 }
 
 /// Opens the JSON object of an entry and writes its name. ncdu accepts bytes that are not UTF-8.
-fn write_name(name: &[u8], out: &mut dyn Write) -> io::Result<()> {
+fn open_object_with_name(name: &[u8], out: &mut dyn Write) -> io::Result<()> {
     out.write_all(br#"{"name":""#)?;
     for byte in name {
         match byte {
@@ -89,13 +89,23 @@ impl NcduWriter {
     pub fn new(with_node: bool) -> io::Result<Self> {
         let spool = BufWriter::with_capacity(64 << 10, tempfile::tempfile()?);
         let directories = [(Vec::new(), ExportedDirectory::default())].into();
-        Ok(Self { with_node, directories, spool, spool_length: 0 })
+        Ok(Self {
+            has_directory_per_node: with_node,
+            directories,
+            entry_spool_file: spool,
+            spool_length: 0,
+        })
     }
 
     /// Returns the directory at `dir_path`, and first adds it and its ancestors if they are missing.
-    fn directory_mut(&mut self, node: &[u8], dir_path: &[u8]) -> &mut ExportedDirectory {
+    fn get_or_insert_directory(&mut self, node: &[u8], dir_path: &[u8]) -> &mut ExportedDirectory {
         let mut key = Vec::with_capacity(node.len() + dir_path.len() + 1);
-        for name in self.with_node.then_some(node).into_iter().chain(path::components(dir_path)) {
+        for name in self
+            .has_directory_per_node
+            .then_some(node)
+            .into_iter()
+            .chain(path::components(dir_path))
+        {
             key.push(0);
             key.extend(name);
         }
@@ -109,17 +119,19 @@ impl NcduWriter {
 
     /// Appends an entry that is not a directory to the spool, and records its place in its parent.
     fn spool_entry(&mut self, node: &[u8], entry_path: &[u8], fields: &[u8]) -> io::Result<()> {
-        let (parent, name) = entry_path.split_at(path::name_offset(entry_path));
+        let (parent, name) = entry_path.split_at(path::file_name_offset(entry_path));
         let mut entry = b",\n".to_vec();
-        write_name(name, &mut entry)?;
+        open_object_with_name(name, &mut entry)?;
         entry.extend(fields);
         entry.push(b'}');
-        self.spool.write_all(&entry)?;
+        self.entry_spool_file.write_all(&entry)?;
         let added = self.spool_length..self.spool_length + entry.len() as u64;
         self.spool_length = added.end;
-        let extents = &mut self.directory_mut(node, parent).extents;
+        let extents = &mut self.get_or_insert_directory(node, parent).child_entry_spool_ranges;
         match extents.last_mut() {
-            Some(last) if last.end == added.start && added.end - last.start < MAX_EXTENT_BYTES => {
+            Some(last)
+                if last.end == added.start && added.end - last.start < MAX_SPOOL_EXTENT_BYTES =>
+            {
                 last.end = added.end
             }
             _ => extents.push(added),
@@ -131,13 +143,15 @@ impl NcduWriter {
     /// such directory, its `/` is marked.
     fn mark_read_errors(&mut self, footer: &Footer<'_>) {
         const READ_ERROR: &[u8] = br#","read_error":true"#;
-        for report in footer.nodes.iter().filter(|report| !report.is_complete()) {
-            let node = report.name.as_bytes();
-            for problem in &report.problems {
-                self.directory_mut(node, &problem.path).fields.extend(READ_ERROR);
+        for report in footer.node_reports.iter().filter(|report| !report.is_complete()) {
+            let node = report.node_name.as_bytes();
+            for problem in &report.listed_path_problems {
+                self.get_or_insert_directory(node, &problem.path)
+                    .encoded_json_fields
+                    .extend(READ_ERROR);
             }
-            if report.problems.is_empty() {
-                self.directory_mut(node, b"/").fields.extend(READ_ERROR);
+            if report.listed_path_problems.is_empty() {
+                self.get_or_insert_directory(node, b"/").encoded_json_fields.extend(READ_ERROR);
             }
         }
     }
@@ -155,8 +169,8 @@ impl RowWriter for NcduWriter {
         let mut fields = Vec::new();
         write!(fields, r#","dsize":{allocated},"mtime":{}"#, (mtime / 1_000_000_000).max(0))?;
         if kind == EntryKind::Dir.name().as_bytes() {
-            let directory = self.directory_mut(node, entry_path);
-            directory.fields = fields;
+            let directory = self.get_or_insert_directory(node, entry_path);
+            directory.encoded_json_fields = fields;
             // A directory with one link suggests btrfs, since most other file systems give it two or more.
             directory.is_subvolume = inode == SUBVOLUME_ROOT_INODE.into() && links == 1;
             return Ok(());
@@ -178,7 +192,7 @@ impl RowWriter for NcduWriter {
         if let Some(footer) = footer {
             self.mark_read_errors(footer);
         }
-        self.spool.flush()?;
+        self.entry_spool_file.flush()?;
         let version = env!("CARGO_PKG_VERSION");
         let now = jiff::Timestamp::now().as_second();
         write!(out, r#"[1,2,{{"progname":"glance","progver":"{version}","timestamp":{now}}}"#)?;
@@ -194,12 +208,15 @@ impl RowWriter for NcduWriter {
             let salt = if directory.is_subvolume { xxh3_64(key) } else { inherited_salt };
             salts.push(salt);
             out.write_all(b",\n[")?;
-            write_name(memchr::memrchr(0, key).map_or(b"/", |last_nul| &key[last_nul + 1..]), out)?;
-            out.write_all(&directory.fields)?;
+            open_object_with_name(
+                memchr::memrchr(0, key).map_or(b"/", |last_nul| &key[last_nul + 1..]),
+                out,
+            )?;
+            out.write_all(&directory.encoded_json_fields)?;
             out.write_all(b"}")?;
-            for Range { start, end } in &directory.extents {
+            for Range { start, end } in &directory.child_entry_spool_ranges {
                 buffer.resize((end - start) as usize, 0);
-                self.spool.get_ref().read_exact_at(&mut buffer, *start)?;
+                self.entry_spool_file.get_ref().read_exact_at(&mut buffer, *start)?;
                 write_with_salted_inodes(&buffer, salt, out)?;
             }
         }

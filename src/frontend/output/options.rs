@@ -33,7 +33,7 @@ impl OutputOptions {
             (false, true) => SizeUnits::Decimal,
             (false, false) => SizeUnits::Binary,
         };
-        CellStyle { sizes, zone: zone.clone() }
+        CellStyle { size_units: sizes, time_zone: zone.clone() }
     }
 }
 

@@ -16,7 +16,7 @@ use super::options::{OutputFormat, OutputOptions};
 use super::records::{CsvWriter, PathListWriter};
 use super::row_writer::{ColumnHeading, OutputRow, RowWriter};
 use super::status::StatusTable;
-use super::streams::{OutputError, print_message};
+use super::streams::{StdoutWriteError, print_escaped_to_stderr};
 use super::table::TableWriter;
 use crate::query::{AnswerRow, PackedRows};
 
@@ -25,7 +25,7 @@ const OUTPUT_BUFFER_BYTES: usize = 64 << 10;
 /// Writes rows in one format, either to standard output or, for HTTP, into a buffer.
 pub struct Printer<W = BufWriter<File>> {
     format: OutputFormat,
-    writer: Box<dyn RowWriter>,
+    row_writer: Box<dyn RowWriter>,
     column_count: usize,
     /// How many streamed rows are still to be dropped, to implement SQL's `OFFSET`.
     pub rows_to_skip: usize,
@@ -34,11 +34,11 @@ pub struct Printer<W = BufWriter<File>> {
 
 impl Printer<Vec<u8>> {
     /// Returns a printer that collects JSON in memory.
-    pub fn json(headings: Vec<ColumnHeading>) -> Self {
+    pub fn in_memory_json(headings: Vec<ColumnHeading>) -> Self {
         Self {
             format: OutputFormat::Json,
             column_count: headings.len(),
-            writer: Box::new(JsonWriter::new(headings)),
+            row_writer: Box::new(JsonWriter::new(headings)),
             rows_to_skip: 0,
             out: Vec::new(),
         }
@@ -55,24 +55,24 @@ impl<W: Write> Printer<W> {
         for _ in skipped..rows.len() {
             cells.clear();
             cells.extend(values.by_ref().take(self.column_count));
-            let row = OutputRow { cells: &cells, intervals: &[] };
-            self.writer.write_row(row, &mut self.out).map_err(OutputError)?;
+            let row = OutputRow { cells: &cells, confidence_intervals: &[] };
+            self.row_writer.write_row(row, &mut self.out).map_err(StdoutWriteError)?;
         }
-        self.writer.flush_rows(&mut self.out).map_err(OutputError)?;
-        Ok(self.out.flush().map_err(OutputError)?)
+        self.row_writer.flush_rows(&mut self.out).map_err(StdoutWriteError)?;
+        Ok(self.out.flush().map_err(StdoutWriteError)?)
     }
 
     /// Writes the rows that were not streamed, and ends the output.
-    pub fn write_last_rows(
+    pub fn write_rows_and_end_output(
         &mut self,
         rows: &[AnswerRow],
         footer: Option<&Footer<'_>>,
     ) -> Result<()> {
         for row in rows {
-            self.writer.write_row(row.into(), &mut self.out).map_err(OutputError)?;
+            self.row_writer.write_row(row.into(), &mut self.out).map_err(StdoutWriteError)?;
         }
-        self.writer.write_end(footer, &mut self.out).map_err(OutputError)?;
-        Ok(self.out.flush().map_err(OutputError)?)
+        self.row_writer.write_end(footer, &mut self.out).map_err(StdoutWriteError)?;
+        Ok(self.out.flush().map_err(StdoutWriteError)?)
     }
 }
 
@@ -100,23 +100,30 @@ impl Printer {
                     (false, true) => Some(EscapeTarget::Terminal),
                     (false, false) => Some(EscapeTarget::Pipe),
                 };
-                Box::new(PathListWriter { with_node, escape_target })
+                Box::new(PathListWriter { prints_node_prefix: with_node, escape_target })
             }
         };
         // `io::Stdout` is line-buffered and would scan all output for newlines, so this bypasses it.
-        let stdout = io::stdout().as_fd().try_clone_to_owned().map_err(OutputError)?;
+        let stdout = io::stdout().as_fd().try_clone_to_owned().map_err(StdoutWriteError)?;
         let out = BufWriter::with_capacity(OUTPUT_BUFFER_BYTES, stdout.into());
-        Ok(Self { format, writer, column_count, rows_to_skip: 0, out })
+        Ok(Self { format, row_writer: writer, column_count, rows_to_skip: 0, out })
     }
 
     /// Prints the remaining rows. For a query, it then prints the footer to standard error.
-    pub fn finish(mut self, rows: &[AnswerRow], footer: Option<&Footer<'_>>) -> Result<()> {
-        let Some(footer) = footer else { return self.write_last_rows(rows, None) };
-        if matches!(self.format, OutputFormat::Table { .. }) && !footer.nested_roots.is_empty() {
-            let annotated: Vec<_> = rows.iter().map(|row| footer.note_nested_roots(row)).collect();
-            self.write_last_rows(&annotated, Some(footer))?;
+    pub fn print_last_rows_and_footer(
+        mut self,
+        rows: &[AnswerRow],
+        footer: Option<&Footer<'_>>,
+    ) -> Result<()> {
+        let Some(footer) = footer else { return self.write_rows_and_end_output(rows, None) };
+        if matches!(self.format, OutputFormat::Table { .. })
+            && !footer.roots_inside_other_roots.is_empty()
+        {
+            let annotated: Vec<_> =
+                rows.iter().map(|row| footer.annotate_row_with_omitted_roots(row)).collect();
+            self.write_rows_and_end_output(&annotated, Some(footer))?;
         } else {
-            self.write_last_rows(rows, Some(footer))?;
+            self.write_rows_and_end_output(rows, Some(footer))?;
         }
         print_footer(footer, self.format);
         Ok(())
@@ -127,11 +134,11 @@ impl Printer {
 fn print_footer(footer: &Footer<'_>, format: OutputFormat) {
     let is_json = format == OutputFormat::Json;
     if !is_json {
-        footer.route_lines().iter().for_each(print_message);
+        footer.fan_out_tree_lines().iter().for_each(print_escaped_to_stderr);
     }
     let missing = footer.missing_data_lines();
     for line in &missing {
-        print_message(format!("glance: {line}"));
+        print_escaped_to_stderr(format!("glance: {line}"));
     }
     // The formats for programs omit the summary line unless something qualifies the answer.
     let is_for_people = match format {
@@ -139,29 +146,31 @@ fn print_footer(footer: &Footer<'_>, format: OutputFormat) {
         OutputFormat::Paths { .. } => io::stdout().is_terminal(),
         _ => false,
     };
-    let has_warnings = !missing.is_empty() || !footer.caveats().is_empty();
-    let is_approximate = !footer.exact
-        || footer.relies_on_old_summaries()
-        || !footer.growth_start_notes().is_empty();
+    let has_warnings =
+        !missing.is_empty() || !footer.skipped_mount_and_warning_sentences().is_empty();
+    let is_approximate = !footer.is_exact
+        || footer.skipped_nodes_on_stale_summaries()
+        || !footer.growth_start_mismatch_notes().is_empty();
     if is_for_people || has_warnings || (is_approximate && !is_json) {
-        print_message(footer.summary_line());
+        print_escaped_to_stderr(footer.summary_line());
     }
 }
 
 /// Prints a complete table of status, in the format that the flags ask for.
 pub fn print_table(table: StatusTable, options: &OutputOptions) -> Result<()> {
     let format = OutputFormat::from_flags_or_table(options)?;
-    Printer::new(format, table.headings, options, &TimeZone::system())?.finish(&table.rows, None)
+    Printer::new(format, table.headings, options, &TimeZone::system())?
+        .print_last_rows_and_footer(&table.rows, None)
 }
 
 /// Formats the running estimates of a slow query. They are a table, whatever the final format is.
-pub struct EstimatePreview {
+pub struct RunningEstimateFormatter {
     headings: Vec<ColumnHeading>,
     style: CellStyle,
-    path_last: bool,
+    is_path_column_last: bool,
 }
 
-impl EstimatePreview {
+impl RunningEstimateFormatter {
     pub fn new(
         format: OutputFormat,
         headings: Vec<ColumnHeading>,
@@ -169,11 +178,12 @@ impl EstimatePreview {
         zone: &TimeZone,
     ) -> Self {
         let path_last = format != OutputFormat::Table { path_last: false };
-        Self { headings, style: options.cell_style(zone), path_last }
+        Self { headings, style: options.cell_style(zone), is_path_column_last: path_last }
     }
 
     pub fn format_table(&self, rows: &[AnswerRow]) -> String {
-        let mut table = TableWriter::new(self.headings.clone(), self.style.clone(), self.path_last);
+        let mut table =
+            TableWriter::new(self.headings.clone(), self.style.clone(), self.is_path_column_last);
         let mut text = Vec::new();
         // Writing into a `Vec` cannot fail.
         let _ = rows.iter().try_for_each(|row| table.write_row(row.into(), &mut text));

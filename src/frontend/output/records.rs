@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use super::cell::{MachineValue, to_machine_value};
+use super::cell::{MachineReadableValue, to_machine_readable_value};
 use super::escape::{EscapeTarget, escape};
 use super::footer::Footer;
 use super::row_writer::{ColumnHeading, OutputRow, RowWriter};
@@ -35,10 +35,14 @@ impl RowWriter for CsvWriter {
         self.write_header_once()?;
         let Some(buffer) = &mut self.buffer else { return Ok(()) };
         for (value, heading) in row.cells.iter().zip(&self.headings) {
-            match to_machine_value(value, heading.value_type) {
-                MachineValue::Null => buffer.write_field("")?,
-                MachineValue::Unquoted(literal) => buffer.write_field(literal)?,
-                MachineValue::Text(text) => buffer.write_field(escape(&text, EscapeTarget::Csv))?,
+            match to_machine_readable_value(value, heading.value_type) {
+                MachineReadableValue::Null => buffer.write_field("")?,
+                MachineReadableValue::NumberOrBoolLiteral(literal) => {
+                    buffer.write_field(literal)?
+                }
+                MachineReadableValue::Text(text) => {
+                    buffer.write_field(escape(&text, EscapeTarget::Csv))?
+                }
             }
         }
         // Writing a record with no more fields ends the line.
@@ -59,14 +63,14 @@ impl RowWriter for CsvWriter {
 
 /// Writes `node:path`, or the path alone, for rows whose first two cells are a node and a path.
 pub struct PathListWriter {
-    pub with_node: bool,
+    pub prints_node_prefix: bool,
     /// This is `None` for `--print0`, which writes each path unescaped and ends it with a NUL byte.
     pub escape_target: Option<EscapeTarget>,
 }
 
 impl RowWriter for PathListWriter {
     fn write_row(&mut self, row: OutputRow<'_>, out: &mut dyn Write) -> io::Result<()> {
-        if self.with_node {
+        if self.prints_node_prefix {
             let node = row.cells[0].as_text().unwrap_or_default();
             out.write_all(&escape(node, EscapeTarget::Terminal))?;
             out.write_all(b":")?;

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::footer::Footer;
-use crate::query::{AnswerRow, Interval, Plan, Value, ValueType};
+use crate::query::{AnswerRow, ConfidenceInterval, Plan, Value, ValueType};
 
 /// The name and the type of one output column.
 #[derive(Clone)]
@@ -19,7 +19,10 @@ impl ColumnHeading {
 
     /// Returns a heading for each output column of the plan.
     pub fn for_plan(plan: &Plan) -> Vec<Self> {
-        plan.outputs.iter().map(|output| Self::new(&output.name, output.value_type)).collect()
+        plan.output_columns
+            .iter()
+            .map(|output| Self::new(&output.name, output.value_type))
+            .collect()
     }
 
     /// Returns a heading for each pair of a name and a type.
@@ -33,18 +36,18 @@ impl ColumnHeading {
 pub struct OutputRow<'a> {
     pub cells: &'a [Value<'a>],
     /// This is empty for a row that has no estimates.
-    pub intervals: &'a [Option<Interval>],
+    pub confidence_intervals: &'a [Option<ConfidenceInterval>],
 }
 
 impl<'a> From<&'a AnswerRow> for OutputRow<'a> {
     fn from(row: &'a AnswerRow) -> Self {
-        Self { cells: &row.cells, intervals: &row.intervals }
+        Self { cells: &row.cells, confidence_intervals: &row.confidence_intervals }
     }
 }
 
 impl OutputRow<'_> {
-    pub fn interval(&self, column: usize) -> Option<&Interval> {
-        self.intervals.get(column)?.as_ref()
+    pub fn interval(&self, column: usize) -> Option<&ConfidenceInterval> {
+        self.confidence_intervals.get(column)?.as_ref()
     }
 }
 

@@ -25,11 +25,14 @@ impl StatusTable {
     }
 
     fn push(&mut self, cells: impl IntoIterator<Item = Value<'static>>) {
-        self.rows.push(AnswerRow { cells: cells.into_iter().collect(), intervals: Vec::new() });
+        self.rows.push(AnswerRow {
+            cells: cells.into_iter().collect(),
+            confidence_intervals: Vec::new(),
+        });
     }
 
     /// Adds a row for a node that reported nothing. It has only the node's name and a state.
-    fn push_placeholder(&mut self, node: &str, state: &'static str) {
+    fn push_state_only_row(&mut self, node: &str, state: &'static str) {
         let cell = |heading: &ColumnHeading| match heading.name.as_str() {
             "node" => Value::text(node.to_owned()),
             "state" => Value::text(state),
@@ -41,7 +44,7 @@ impl StatusTable {
 
 /// Who reads the table of members.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Audience {
+pub enum TableAudience {
     /// A person sees the members drawn as their hierarchy, without the columns that are empty.
     Person,
     /// A program gets every column, and plain node names.
@@ -61,7 +64,7 @@ struct MemberRow<'a> {
 struct MemberColumn {
     name: &'static str,
     value_type: ValueType,
-    cell: fn(&MemberRow<'_>) -> Value<'static>,
+    compute_cell: fn(&MemberRow<'_>) -> Value<'static>,
 }
 
 const fn column(
@@ -69,7 +72,7 @@ const fn column(
     value_type: ValueType,
     cell: fn(&MemberRow<'_>) -> Value<'static>,
 ) -> MemberColumn {
-    MemberColumn { name, value_type, cell }
+    MemberColumn { name, value_type, compute_cell: cell }
 }
 
 /// The columns of `glance status`. New ones go at the end, because scripts read them by position.
@@ -83,11 +86,11 @@ const MEMBER_COLUMNS: &[MemberColumn] = &[
     column("weight", ValueType::Number, |row| Value::from_f64(row.member.weight.as_f64())),
     column("parent", ValueType::Text, |row| row.parent_name.map_or(Value::Null, Value::text)),
     column("files", ValueType::Number, |row| {
-        row.status.health.file_count.map_or(Value::Null, Value::from)
+        row.status.catalog_health.file_count.map_or(Value::Null, Value::from)
     }),
-    column("blocks", ValueType::Number, |row| row.status.blocks.into()),
+    column("blocks", ValueType::Number, |row| row.status.stored_block_count.into()),
     column("stored_bytes", ValueType::Bytes, |row| row.status.stored_bytes.into()),
-    column("similarity", ValueType::Number, |row| match row.status.parent {
+    column("similarity", ValueType::Number, |row| match row.status.parent_and_closeness {
         Some((_, similarity)) => Value::from_f64((f64::from(similarity) * 100.0).round() / 100.0),
         None => Value::Null,
     }),
@@ -96,14 +99,16 @@ const MEMBER_COLUMNS: &[MemberColumn] = &[
         let addresses = row.member.addresses.iter();
         Value::text(addresses.filter_map(|text| text.parse::<NodeAddress>().ok()).join(" "))
     }),
-    column("roots", ValueType::Text, |row| Value::text(row.member.roots.join(&b' '))),
-    column("catalog", ValueType::Text, |row| text_or_null(&row.status.health.state)),
+    column("roots", ValueType::Text, |row| Value::text(row.member.root_directories.join(&b' '))),
+    column("catalog", ValueType::Text, |row| {
+        text_or_null(&row.status.catalog_health.phase_description)
+    }),
     column("summary", ValueType::Text, |row| text_or_null(&row.status.summary_state)),
     column("summary_bytes", ValueType::Bytes, |row| row.status.summary_bytes.into()),
-    column("moving", ValueType::Text, |row| text_or_null(&row.status.resync_state)),
+    column("moving", ValueType::Text, |row| text_or_null(&row.status.resync_progress_text)),
     column("trouble", ValueType::Text, |row| match &row.status.down_reason {
         Some(reason) => text_or_null(reason),
-        None => text_or_null(&row.status.health.warnings.join("; ")),
+        None => text_or_null(&row.status.catalog_health.warnings.join("; ")),
     }),
     // A node at feature level 0 publishes no version. If the node that was asked is itself at that
     // level, it reports neither value for any member.
@@ -122,13 +127,13 @@ fn text_or_null(text: &str) -> Value<'static> {
 }
 
 /// Returns the table of `glance status`, with a row for each member.
-pub fn member_table(cluster: &ClusterStatus, audience: Audience) -> StatusTable {
+pub fn member_table(cluster: &ClusterStatus, audience: TableAudience) -> StatusTable {
     let members = &cluster.members;
     let names: HashMap<NodeId, &str> =
         members.iter().map(|member| (member.status.id, &*member.name)).collect();
     let ordered = match audience {
-        Audience::Program => members.iter().map(|member| (member, 0)).collect(),
-        Audience::Person => in_hierarchy_order(members),
+        TableAudience::Program => members.iter().map(|member| (member, 0)).collect(),
+        TableAudience::Person => in_hierarchy_order(members),
     };
     let prefixes = tree_prefixes(&ordered.iter().map(|(_, depth)| *depth).collect_vec());
     let mut rows = Vec::new();
@@ -137,30 +142,33 @@ pub fn member_table(cluster: &ClusterStatus, audience: Audience) -> StatusTable 
         rows.push(MemberRow { member, status: &member.status, parent_name, tree_prefix });
     }
 
-    let is_shown =
-        |column: &&MemberColumn| audience == Audience::Program || is_informative(column, &rows);
+    let is_shown = |column: &&MemberColumn| {
+        audience == TableAudience::Program || is_column_worth_showing(column, &rows)
+    };
     let columns = MEMBER_COLUMNS.iter().filter(is_shown).collect_vec();
     let mut table = StatusTable::new(
         &columns.iter().map(|column| (column.name, column.value_type)).collect_vec(),
     );
     for row in &rows {
-        table.push(columns.iter().map(|column| (column.cell)(row)));
+        table.push(columns.iter().map(|column| (column.compute_cell)(row)));
     }
     table
 }
 
 /// Returns whether a column tells a person enough to be worth its width.
-fn is_informative(column: &MemberColumn, rows: &[MemberRow<'_>]) -> bool {
+fn is_column_worth_showing(column: &MemberColumn, rows: &[MemberRow<'_>]) -> bool {
     match column.name {
         "weight" | "version" | "feature_level" => true,
         "parent" | "summary_bytes" => false,
         "summary" => rows.iter().any(|row| !matches!(&*row.status.summary_state, "" | "current")),
-        _ => rows.iter().any(|row| !matches!((column.cell)(row), Value::Null | Value::Int(0))),
+        _ => rows
+            .iter()
+            .any(|row| !matches!((column.compute_cell)(row), Value::Null | Value::Int(0))),
     }
 }
 
 fn parent_id(member: &MemberStatus) -> Option<NodeId> {
-    member.status.parent.map(|(parent, _)| parent)
+    member.status.parent_and_closeness.map(|(parent, _)| parent)
 }
 
 /// Returns the members in depth-first order of the hierarchy, each with its depth. A member whose
@@ -224,7 +232,7 @@ pub fn cluster_disk_table(cluster: &ClusterStatus) -> StatusTable {
             table.push([Value::text(name.clone())].into_iter().chain(disk_cells(disk)));
         }
         if status.down_reason.is_some() {
-            table.push_placeholder(name, "down");
+            table.push_state_only_row(name, "down");
         }
     }
     table
@@ -263,7 +271,7 @@ pub fn worker_table(cluster: &ClusterStatus) -> StatusTable {
             table.push(worker_cells(name, worker));
         }
         if status.workers.is_empty() {
-            table.push_placeholder(
+            table.push_state_only_row(
                 name,
                 if status.down_reason.is_some() { "down" } else { "unknown" },
             );
@@ -291,7 +299,7 @@ mod tests {
             name: name.into(),
             weight: Weight::ONE,
             addresses: Vec::new(),
-            roots: Vec::new(),
+            root_directories: Vec::new(),
             status: NodeStatus::without_details(NodeId([name as u8; 32]), None),
         };
         ClusterStatus { members: ['a', 'b', 'c'].map(member).into(), is_settled: true }
@@ -299,7 +307,7 @@ mod tests {
 
     /// Returns the lines of the table as a terminal gets them, with single spaces between words.
     fn printed_lines(table: StatusTable) -> Vec<String> {
-        let style = CellStyle { sizes: SizeUnits::Binary, zone: TimeZone::UTC };
+        let style = CellStyle { size_units: SizeUnits::Binary, time_zone: TimeZone::UTC };
         let mut writer = TableWriter::new(table.headings, style, false);
         let mut out = Vec::new();
         for row in &table.rows {
@@ -346,7 +354,7 @@ mod tests {
         cluster.members[0].status.software = Some(published);
         cluster.members[1].status.software = Some(SoftwareVersion::default());
 
-        for audience in [Audience::Person, Audience::Program] {
+        for audience in [TableAudience::Person, TableAudience::Program] {
             let lines = printed_lines(member_table(&cluster, audience));
             for (line, ending) in
                 lines.iter().zip_eq([" version feature_level", " 1.2.3 4", " - 0", " - -"])

@@ -10,9 +10,9 @@ use crate::engine::walk::describe_io_error;
 /// A failure to write to standard output.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write the output: {}", describe_io_error(.0))]
-pub struct OutputError(pub io::Error);
+pub struct StdoutWriteError(pub io::Error);
 
-impl OutputError {
+impl StdoutWriteError {
     /// Returns whether the reader closed the pipe. `head` does that routinely, so it is not a failure.
     pub fn is_broken_pipe(&self) -> bool {
         self.0.kind() == io::ErrorKind::BrokenPipe
@@ -20,25 +20,25 @@ impl OutputError {
 }
 
 /// Fails if standard output is a pipe that nobody reads any more. It does not write to the pipe.
-pub fn check_stdout_is_open() -> Result<(), OutputError> {
+pub fn check_stdout_is_open() -> Result<(), StdoutWriteError> {
     let stdout = io::stdout();
     let mut watched = [PollFd::new(&stdout, PollFlags::empty())];
     match poll(&mut watched, Some(&Timespec::default())) {
         Ok(_) if watched[0].revents().intersects(PollFlags::ERR | PollFlags::HUP) => {
-            Err(OutputError(io::ErrorKind::BrokenPipe.into()))
+            Err(StdoutWriteError(io::ErrorKind::BrokenPipe.into()))
         }
         _ => Ok(()),
     }
 }
 
 /// Writes a line to standard output.
-pub fn print_line(line: &str) -> Result<(), OutputError> {
-    writeln!(io::stdout(), "{line}").map_err(OutputError)
+pub fn print_line_to_stdout(line: &str) -> Result<(), StdoutWriteError> {
+    writeln!(io::stdout(), "{line}").map_err(StdoutWriteError)
 }
 
 /// Writes a message to standard error. Control characters other than newlines are escaped, so that
 /// a file name or a peer's text in the message cannot control the terminal.
-pub fn print_message(message: impl AsRef<str>) {
+pub fn print_escaped_to_stderr(message: impl AsRef<str>) {
     let mut text = String::new();
     for character in message.as_ref().chars() {
         if character != '\n' && is_unsafe_on_terminal(character) {

@@ -22,7 +22,7 @@ pub struct TableWriter {
     column_order: Vec<usize>,
     widths: Vec<usize>,
     /// The formatted cells of the current batch, which are measured together before any is printed.
-    pending_lines: Vec<Vec<String>>,
+    buffered_formatted_rows: Vec<Vec<String>>,
 }
 
 impl TableWriter {
@@ -32,7 +32,7 @@ impl TableWriter {
         let header =
             headings.iter().map(|heading| escape_for_terminal(heading.name.as_bytes())).collect();
         let widths = vec![0; headings.len()];
-        Self { headings, style, column_order, widths, pending_lines: vec![header] }
+        Self { headings, style, column_order, widths, buffered_formatted_rows: vec![header] }
     }
 }
 
@@ -45,17 +45,18 @@ impl RowWriter for TableWriter {
                 None => self.style.format_value(value, heading.value_type),
             }
         };
-        self.pending_lines.push(self.headings.iter().enumerate().map(format_cell).collect());
+        self.buffered_formatted_rows
+            .push(self.headings.iter().enumerate().map(format_cell).collect());
         Ok(())
     }
 
     fn flush_rows(&mut self, out: &mut dyn Write) -> io::Result<()> {
-        for line in &self.pending_lines {
+        for line in &self.buffered_formatted_rows {
             for (width, cell) in self.widths.iter_mut().zip(line) {
                 *width = cell.width().clamp(*width, MAX_COLUMN_WIDTH);
             }
         }
-        for line in self.pending_lines.drain(..) {
+        for line in self.buffered_formatted_rows.drain(..) {
             // Padding is only written once a cell follows it, so that no line ends in spaces.
             let mut pending_spaces = 0;
             for &column in &self.column_order {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand, ValueEnum};
 
-use crate::base::units::{parse_duration, parse_fraction};
+use crate::base::units::{parse_fraction, parse_positive_duration};
 use crate::query::SamplingOptions;
 
 #[derive(Subcommand)]
@@ -147,11 +147,11 @@ pub struct AccuracyArgs {
     pub live: bool,
 
     /// Read the file system wherever the catalog or summary is older than this
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration, allow_hyphen_values = true)]
+    #[arg(long, value_name = "DURATION", value_parser = parse_positive_duration, allow_hyphen_values = true)]
     pub max_age: Option<Duration>,
 
     /// Answer within this time, with an estimate if there is no time to read everything
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration, allow_hyphen_values = true)]
+    #[arg(long, value_name = "DURATION", value_parser = parse_positive_duration, allow_hyphen_values = true)]
     pub timeout: Option<Duration>,
 
     /// Stop sampling once the margin of error of every figure is at most this, such as 5%
@@ -181,28 +181,28 @@ pub struct AccuracyArgs {
 
     /// For breadth-first: how many top levels are read completely
     #[arg(long, hide_short_help = true, value_name = "N",
-          default_value_t = SamplingOptions::default().crawled_levels)]
+          default_value_t = SamplingOptions::default().fully_read_top_levels)]
     pub crawled_levels: u32,
 
     /// For breadth-first: the share of subdirectories that are read below those levels
     #[arg(long, hide_short_help = true, value_name = "SHARE", value_parser = parse_fraction,
-          default_value_t = SamplingOptions::default().selection)]
+          default_value_t = SamplingOptions::default().subdir_sample_fraction)]
     pub selection: f64,
 
     /// For breadth-first: the fewest subdirectories that are read in one directory
     #[arg(long, hide_short_help = true, value_name = "N",
-          default_value_t = SamplingOptions::default().min_selected)]
+          default_value_t = SamplingOptions::default().min_sampled_subdirs)]
     pub min_selected: u32,
 
     /// For descent: how many random paths to follow
     #[arg(long, hide_short_help = true, value_name = "N",
-          default_value_t = SamplingOptions::default().descents)]
+          default_value_t = SamplingOptions::default().random_descent_count)]
     pub descents: u32,
 
     /// For a top list by breadth-first or descent: keep reading a subtree if its best sampled row,
     /// multiplied by this ratio, would make the list
     #[arg(long, hide_short_help = true, value_name = "RATIO",
-          default_value_t = SamplingOptions::default().pruning_ratio)]
+          default_value_t = SamplingOptions::default().top_k_pruning_ratio)]
     pub pruning_ratio: f64,
 }
 

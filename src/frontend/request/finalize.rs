@@ -7,24 +7,25 @@ use itertools::Itertools;
 use super::args::QueryCommand;
 use crate::frontend::output::escape_for_terminal;
 use crate::query::{
-    Answer, NodeReport, Partial, Plan, RouteHop, Source, drop_unchanged_rows, keep_growth_causes,
+    Answer, FanOutHop, NodeReport, PartialResult, Plan, Source, drop_unchanged_rows,
+    retain_rows_explaining_growth,
 };
 
 impl QueryCommand {
     /// Returns the answer, and the route that the query took if `--explain` asked for it.
-    pub fn finalize(
+    pub fn build_final_answer(
         &self,
-        mut partial: Partial,
+        mut partial: PartialResult,
         plan: &Plan,
         is_local: bool,
-    ) -> Result<(Answer, Option<Vec<RouteHop>>)> {
+    ) -> Result<(Answer, Option<Vec<FanOutHop>>)> {
         check_any_node_answered(&partial)?;
         check_paths_were_found(plan, &partial, is_local)?;
-        let route = self.scope_args().explain.then(|| std::mem::take(&mut partial.route));
+        let route = self.scope_args().explain.then(|| std::mem::take(&mut partial.fan_out_hops));
         let mut answer = Answer::new(partial, plan)?;
         match self {
             Self::Growth { by: None, depth, .. } => {
-                keep_growth_causes(&mut answer, depth.is_none())
+                retain_rows_explaining_growth(&mut answer, depth.is_none())
             }
             Self::Growth { .. } => drop_unchanged_rows(&mut answer.rows),
             _ => {}
@@ -34,24 +35,33 @@ impl QueryCommand {
 }
 
 /// Fails if no node answered, because a total of zero would hide that.
-fn check_any_node_answered(partial: &Partial) -> Result<()> {
+fn check_any_node_answered(partial: &PartialResult) -> Result<()> {
     // A node that read nothing before the deadline did answer, and "at least 0" is not misleading.
     let has_answered = |report: &NodeReport| {
-        !report.is_missing() || report.reason.as_deref() == Some(NodeReport::READ_NOTHING)
+        !report.is_missing()
+            || report.no_answer_reason.as_deref()
+                == Some(NodeReport::TIMED_OUT_BEFORE_READING_REASON)
     };
-    if partial.nodes.iter().any(has_answered) {
+    if partial.node_reports.iter().any(has_answered) {
         return Ok(());
     }
-    let mut reasons = partial.nodes.iter().map(|NodeReport { name, reason, .. }| {
-        format!("{name}: {}", escape_for_terminal(reason.as_deref().unwrap_or_default().as_bytes()))
-    });
+    let mut reasons = partial.node_reports.iter().map(
+        |NodeReport { node_name: name, no_answer_reason: reason, .. }| {
+            format!(
+                "{name}: {}",
+                escape_for_terminal(reason.as_deref().unwrap_or_default().as_bytes())
+            )
+        },
+    );
     bail!("no node answered; {}", reasons.join("; "))
 }
 
 /// Fails if no node has one of the query's paths. That is probably a typing mistake, which a total of
 /// zero would hide.
-fn check_paths_were_found(plan: &Plan, partial: &Partial, is_local: bool) -> Result<()> {
-    let not_found = (0..).zip(&plan.paths).find(|(index, _)| !partial.paths_found.contains(index));
+fn check_paths_were_found(plan: &Plan, partial: &PartialResult, is_local: bool) -> Result<()> {
+    let not_found = (0..)
+        .zip(&plan.search_paths)
+        .find(|(index, _)| !partial.found_path_indexes.contains(index));
     let Some((_, path)) = not_found else { return Ok(()) };
     let path = escape_for_terminal(path);
     if is_local {

@@ -13,11 +13,11 @@ use super::args::{
 };
 use super::similar;
 use crate::base::times::parse_time;
-use crate::base::units::parse_time_span;
+use crate::base::units::parse_time_span_nanos;
 use crate::engine::walk::to_absolute_path;
 use crate::frontend::output::ncdu;
 use crate::query::hints::{self, QueryHint};
-use crate::query::shorthand::{self, SizeMeasure, UsageBy};
+use crate::query::shorthand::{self, DuGroupBy, SizeMeasure};
 use crate::query::{
     Budget, Column, MaskedFeatures, NearestFilesSource, Pattern, Plan, SamplingMethod,
     SamplingOptions, Source, sql,
@@ -36,27 +36,32 @@ impl QueryCommand {
     }
 
     #[cfg(any(test, feature = "lab"))]
-    pub fn plan(&self, now: &ZonedDateTime) -> Result<Plan> {
-        self.plan_with_hints(now).map(|(plan, _)| plan)
+    pub fn to_plan(&self, now: &ZonedDateTime) -> Result<Plan> {
+        self.to_plan_with_mistake_hints(now).map(|(plan, _)| plan)
     }
 
     /// Returns the command's plan, and hints about likely mistakes in the command.
     ///
     /// Relative times such as "yesterday" are resolved here against `now`, so that they mean the same
     /// instant on every node.
-    pub fn plan_with_hints(&self, now: &ZonedDateTime) -> Result<(Plan, Vec<QueryHint>)> {
+    pub fn to_plan_with_mistake_hints(
+        &self,
+        now: &ZonedDateTime,
+    ) -> Result<(Plan, Vec<QueryHint>)> {
         let mut hints = Vec::new();
         let mut plan = self.command_specific_plan(now, &mut hints)?;
         if let Self::Find { conditions, .. } | Self::Similar { conditions, .. } = self {
             for condition in conditions {
-                hints.extend(sql::add_condition(&mut plan, condition, now).context("--where")?);
+                hints.extend(
+                    sql::add_where_condition(&mut plan, condition, now).context("--where")?,
+                );
             }
         }
-        for given in self.given_paths() {
+        for given in self.path_arguments() {
             let path = to_absolute_path(given)?;
             // One path more than the limit is kept, so that validation reports the excess.
-            if !plan.paths.contains(&path) && plan.paths.len() <= Plan::MAX_PATHS {
-                plan.paths.push(path);
+            if !plan.search_paths.contains(&path) && plan.search_paths.len() <= Plan::MAX_PATHS {
+                plan.search_paths.push(path);
             }
         }
         plan.budget = self.scope_args().accuracy.to_budget();
@@ -71,9 +76,9 @@ impl QueryCommand {
         hints: &mut Vec<QueryHint>,
     ) -> Result<Plan> {
         Ok(match self {
-            Self::Du { ncdu: true, .. } => shorthand::all_entries(ncdu::COLUMNS),
+            Self::Du { ncdu: true, .. } => shorthand::all_entries_plan(ncdu::REQUIRED_COLUMNS),
             Self::Du { depth, apparent_size, by, .. } => {
-                usage_plan(*by, depth.unwrap_or(1), *apparent_size, now)
+                disk_usage_plan(*by, depth.unwrap_or(1), *apparent_size, now)
             }
             Self::Growth { since, depth, apparent_size, by, scope } => {
                 let AccuracyArgs { live, max_age, method, .. } = scope.accuracy;
@@ -81,8 +86,8 @@ impl QueryCommand {
                     !live && max_age.is_none() && matches!(method, SamplingMethodArg::Adaptive),
                     "growth comes from the catalogs' history; drop --live, --max-age and --method"
                 );
-                let usage = usage_plan(*by, depth.unwrap_or(u32::MAX), *apparent_size, now);
-                shorthand::growth(usage, parse_growth_period(since, now)?)
+                let usage = disk_usage_plan(*by, depth.unwrap_or(u32::MAX), *apparent_size, now);
+                shorthand::growth_plan(usage, parse_growth_period(since, now)?)
             }
             Self::Top { count, by, .. } => {
                 let column = match by {
@@ -90,26 +95,31 @@ impl QueryCommand {
                     TopRanking::Mtime => Column::Mtime,
                     TopRanking::Allocated => Column::Allocated,
                 };
-                shorthand::top(column, *count)
+                shorthand::top_files_plan(column, *count)
             }
             Self::Find { pattern, xml, first, limit, .. } => {
                 let pattern = pattern.as_bytes();
                 let limit = if *first { Some(1) } else { *limit };
                 let plan = if *xml {
                     ensure!(!pattern.is_empty(), "give an element's name or path");
-                    shorthand::find_documents(Pattern::for_xml_elements(pattern)?, limit)
+                    shorthand::find_xml_documents_plan(Pattern::for_xml_elements(pattern)?, limit)
                 } else {
-                    shorthand::find(Pattern::for_find(pattern)?, limit)
+                    shorthand::find_plan(Pattern::for_find(pattern)?, limit)
                 };
-                hints.extend(hints::for_pattern(pattern, *xml));
+                hints.extend(hints::for_find_pattern(pattern, *xml));
                 plan
             }
             Self::Similar { file, like, count, exact, .. } => {
-                let reference = similar::describe_reference(file.as_deref(), like.as_deref(), now)?;
-                let plan =
-                    shorthand::similar(MaskedFeatures::from_metadata(&reference.metadata), *count);
-                let source =
-                    NearestFilesSource { is_approximate: !exact, reference_file: reference.file };
+                let reference =
+                    similar::reference_from_like_or_file(file.as_deref(), like.as_deref(), now)?;
+                let plan = shorthand::similar_files_plan(
+                    MaskedFeatures::from_metadata(&reference.metadata),
+                    *count,
+                );
+                let source = NearestFilesSource {
+                    allows_approximate_search: !exact,
+                    reference_file: reference.file_identity,
+                };
                 Plan { source: Source::NearestFiles(source), ..plan }
             }
             Self::Query { sql, .. } => {
@@ -122,7 +132,7 @@ impl QueryCommand {
     }
 
     /// Returns the PATH arguments. With `similar --like`, clap parses the first of them as FILE.
-    fn given_paths(&self) -> impl Iterator<Item = &PathBuf> {
+    fn path_arguments(&self) -> impl Iterator<Item = &PathBuf> {
         let first = match self {
             Self::Similar { file, like: Some(_), .. } => file.as_ref(),
             _ => None,
@@ -132,28 +142,28 @@ impl QueryCommand {
 }
 
 /// Returns the plan of `du`, which adds up sizes by directory unless `by` says otherwise.
-fn usage_plan(
+fn disk_usage_plan(
     by: Option<UsageGrouping>,
     depth: u32,
     apparent_size: bool,
     now: &ZonedDateTime,
 ) -> Plan {
     let by = match by {
-        None => UsageBy::Directory { depth },
-        Some(UsageGrouping::Owner) => UsageBy::Column(Column::Owner),
-        Some(UsageGrouping::Group) => UsageBy::Column(Column::Group),
-        Some(UsageGrouping::Ext) => UsageBy::Column(Column::Ext),
-        Some(UsageGrouping::Node) => UsageBy::Column(Column::Node),
-        Some(UsageGrouping::Age) => UsageBy::Age,
+        None => DuGroupBy::Directory { depth },
+        Some(UsageGrouping::Owner) => DuGroupBy::Column(Column::Owner),
+        Some(UsageGrouping::Group) => DuGroupBy::Column(Column::Group),
+        Some(UsageGrouping::Ext) => DuGroupBy::Column(Column::Ext),
+        Some(UsageGrouping::Node) => DuGroupBy::Column(Column::Node),
+        Some(UsageGrouping::Age) => DuGroupBy::Age,
     };
     let measure = if apparent_size { SizeMeasure::Apparent } else { SizeMeasure::Allocated };
-    shorthand::usage(by, measure, now)
+    shorthand::du_plan(by, measure, now)
 }
 
 /// Parses `--since`, which is a point in time or a length of time, and returns how long ago that is.
 fn parse_growth_period(since: &str, now: &ZonedDateTime) -> Result<Duration> {
     const EXAMPLES: &str = "write it like 7d, '12 hours', yesterday or 2026-03-01";
-    let nanos = match (parse_time(since, now), parse_time_span(since, now)) {
+    let nanos = match (parse_time(since, now), parse_time_span_nanos(since, now)) {
         (Ok(start), _) => now.timestamp().as_nanosecond().saturating_sub(start),
         (_, Ok(span)) => span,
         _ => bail!("--since {since:?} is not a time in the past; {EXAMPLES}"),
@@ -184,14 +194,22 @@ impl AccuracyArgs {
             },
             seed: self.seed.unwrap_or_else(rand::random),
             confidence: self.confidence,
-            crawled_levels: self.crawled_levels,
-            selection: self.selection,
-            min_selected: self.min_selected,
-            descents: self.descents,
-            pruning_ratio: self.pruning_ratio,
+            fully_read_top_levels: self.crawled_levels,
+            subdir_sample_fraction: self.selection,
+            min_sampled_subdirs: self.min_selected,
+            random_descent_count: self.descents,
+            top_k_pruning_ratio: self.pruning_ratio,
         };
         let Self { timeout, error, max_dirs, max_stats, .. } = *self;
         let max_age = if self.live { Some(Duration::ZERO) } else { self.max_age };
-        Budget { timeout, error, max_dirs, max_stats, max_age, wants_progress: false, sampling }
+        Budget {
+            timeout,
+            target_relative_error: error,
+            max_dirs_read: max_dirs,
+            max_stat_calls: max_stats,
+            max_catalog_age: max_age,
+            wants_running_estimates: false,
+            sampling,
+        }
     }
 }

@@ -15,7 +15,7 @@ use s3s::{S3Result, s3_error};
 use super::allow_list::{AllowedOperation, BodyKind};
 use super::backend::to_s3_error;
 use super::query_string::query_parameter;
-use super::request_xml::BodyCopy;
+use super::request_xml::RequestBodyRecorder;
 use crate::daemon::NodeHandle;
 
 /// The bucket of the access key that signed a request. It is passed to the operation in the
@@ -75,17 +75,24 @@ impl S3Access for AccessControl {
                 return Err(s3_error!(AccessDenied, "this key is for the bucket {own_bucket}"));
             }
             if request.s3_op().name() != "CreateBucket"
-                && self.node.store().buckets.find(bucket).await.map_err(to_s3_error)?.is_none()
+                && self
+                    .node
+                    .store()
+                    .buckets
+                    .find_record(bucket)
+                    .await
+                    .map_err(to_s3_error)?
+                    .is_none()
             {
                 return Err(s3_error!(NoSuchBucket, "the bucket has been deleted"));
             }
         }
         let operation = AllowedOperation::find(request.s3_op().name())?;
-        operation.check(request.uri(), request.headers())?;
-        if operation.body == BodyKind::Xml
-            && let Some(copy) = request.extensions_mut().get::<BodyCopy>()
+        operation.reject_unsupported_request_parts(request.uri(), request.headers())?;
+        if operation.body_kind == BodyKind::Xml
+            && let Some(copy) = request.extensions_mut().get::<RequestBodyRecorder>()
         {
-            copy.enable();
+            copy.start_recording();
         }
         request.extensions_mut().insert(AuthorizedBucket(own_bucket));
         Ok(())

@@ -17,20 +17,20 @@ use super::query_string::{parse_header, query_parameters};
 pub enum BodyKind {
     Empty,
     Xml,
-    Object,
+    ObjectContent,
 }
 
 /// A supported S3 operation, with the parameters, headers and body that it accepts.
 pub struct AllowedOperation {
     /// The name of the operation in the S3 API reference.
     name: &'static str,
-    parameters: &'static [&'static str],
+    allowed_query_parameters: &'static [&'static str],
     /// Lists of the accepted header names. A name that ends in a hyphen is a prefix.
-    headers: &'static [&'static [&'static str]],
-    pub body: BodyKind,
+    allowed_header_groups: &'static [&'static [&'static str]],
+    pub body_kind: BodyKind,
 }
 
-const READ_PARAMETERS: &[&str] = &[
+const GET_OBJECT_QUERY_PARAMETERS: &[&str] = &[
     "versionId",
     "response-cache-control",
     "response-content-disposition",
@@ -55,7 +55,7 @@ const SIGNATURE_PARAMETERS: &[&str] = &[
 
 /// The headers that any operation accepts. They only describe the request, or choose among options
 /// (such as storage classes) that do not differ in this store.
-const GENERAL_HEADERS: &[&str] = &[
+const ALWAYS_ALLOWED_HEADERS: &[&str] = &[
     "x-amz-api-version",
     "x-amz-content-sha256",
     "x-amz-date",
@@ -69,7 +69,7 @@ const GENERAL_HEADERS: &[&str] = &[
 
 /// Headers of unsupported features, each with the values that ask only for what the store does
 /// anyway.
-const HARMLESS_HEADER_VALUES: &[(&str, &[&str])] = &[
+const NO_OP_HEADER_VALUES: &[(&str, &[&str])] = &[
     ("x-amz-acl", &["private", "bucket-owner-full-control"]),
     ("x-amz-bucket-namespace", &["global"]),
     ("x-amz-bucket-object-lock-enabled", &["false", "False"]),
@@ -82,7 +82,7 @@ const HARMLESS_HEADER_VALUES: &[(&str, &[&str])] = &[
 
 /// The prefixes of headers that are accepted when empty. Some clients send them empty when the
 /// feature is off.
-const HARMLESS_IF_EMPTY_PREFIXES: &[&str] = &[
+const HEADER_PREFIXES_ALLOWED_IF_EMPTY: &[&str] = &[
     "x-amz-acl",
     "x-amz-expected-bucket-owner",
     "x-amz-grant-",
@@ -92,7 +92,7 @@ const HARMLESS_IF_EMPTY_PREFIXES: &[&str] = &[
     "x-amz-website-redirect-location",
 ];
 
-const READ_HEADERS: &[&str] = &[
+const GET_OBJECT_HEADERS: &[&str] = &[
     "if-match",
     "if-modified-since",
     "if-none-match",
@@ -104,7 +104,7 @@ const READ_HEADERS: &[&str] = &[
 /// The headers of user metadata. Some clients repeat them on every step of a multipart upload, but
 /// as in S3, only the first step's values count.
 const METADATA_HEADERS: &[&str] = &["x-amz-meta-", "x-amz-metadata-directive"];
-const CHECKSUM_CHOICE_HEADERS: &[&str] =
+const CHECKSUM_ALGORITHM_AND_TYPE_HEADERS: &[&str] =
     &["x-amz-checksum-algorithm", "x-amz-checksum-type", "x-amz-sdk-checksum-algorithm"];
 const CHECKSUM_VALUE_HEADERS: &[&str] = &[
     "x-amz-checksum-crc32",
@@ -126,45 +126,57 @@ const COPY_SOURCE_HEADERS: &[&str] = &[
 const BYPASS_LOCK_HEADERS: &[&str] = &["x-amz-bypass-governance-retention"];
 
 const OPERATIONS: &[AllowedOperation] = &[
-    AllowedOperation::named("ListBuckets").parameters(&["bucket-region", "max-buckets", "prefix"]),
+    AllowedOperation::named("ListBuckets").with_query_parameters(&[
+        "bucket-region",
+        "max-buckets",
+        "prefix",
+    ]),
     AllowedOperation::named("CreateBucket")
-        .headers(&[CHECKSUM_CHOICE_HEADERS, CHECKSUM_VALUE_HEADERS])
-        .body(BodyKind::Xml),
+        .with_header_groups(&[CHECKSUM_ALGORITHM_AND_TYPE_HEADERS, CHECKSUM_VALUE_HEADERS])
+        .with_body_kind(BodyKind::Xml),
     AllowedOperation::named("DeleteBucket"),
     AllowedOperation::named("HeadBucket"),
-    AllowedOperation::named("GetBucketLocation").parameters(&["location"]),
-    AllowedOperation::named("GetBucketVersioning").parameters(&["versioning"]),
-    AllowedOperation::named("GetObjectTagging").parameters(&["tagging", "versionId"]),
-    AllowedOperation::named("GetObject").parameters(READ_PARAMETERS).headers(&[READ_HEADERS]),
-    AllowedOperation::named("HeadObject").parameters(READ_PARAMETERS).headers(&[READ_HEADERS]),
+    AllowedOperation::named("GetBucketLocation").with_query_parameters(&["location"]),
+    AllowedOperation::named("GetBucketVersioning").with_query_parameters(&["versioning"]),
+    AllowedOperation::named("GetObjectTagging").with_query_parameters(&["tagging", "versionId"]),
+    AllowedOperation::named("GetObject")
+        .with_query_parameters(GET_OBJECT_QUERY_PARAMETERS)
+        .with_header_groups(&[GET_OBJECT_HEADERS]),
+    AllowedOperation::named("HeadObject")
+        .with_query_parameters(GET_OBJECT_QUERY_PARAMETERS)
+        .with_header_groups(&[GET_OBJECT_HEADERS]),
     AllowedOperation::named("PutObject")
-        .headers(&[
+        .with_header_groups(&[
             METADATA_HEADERS,
-            CHECKSUM_CHOICE_HEADERS,
+            CHECKSUM_ALGORITHM_AND_TYPE_HEADERS,
             CHECKSUM_VALUE_HEADERS,
             TRAILER_HEADERS,
         ])
-        .body(BodyKind::Object),
-    AllowedOperation::named("CopyObject").headers(&[
+        .with_body_kind(BodyKind::ObjectContent),
+    AllowedOperation::named("CopyObject").with_header_groups(&[
         COPY_SOURCE_HEADERS,
         METADATA_HEADERS,
-        CHECKSUM_CHOICE_HEADERS,
+        CHECKSUM_ALGORITHM_AND_TYPE_HEADERS,
     ]),
     AllowedOperation::named("DeleteObject")
-        .parameters(&["versionId"])
-        .headers(&[BYPASS_LOCK_HEADERS]),
+        .with_query_parameters(&["versionId"])
+        .with_header_groups(&[BYPASS_LOCK_HEADERS]),
     AllowedOperation::named("DeleteObjects")
-        .parameters(&["delete"])
-        .headers(&[BYPASS_LOCK_HEADERS, CHECKSUM_CHOICE_HEADERS, CHECKSUM_VALUE_HEADERS])
-        .body(BodyKind::Xml),
-    AllowedOperation::named("ListObjects").parameters(&[
+        .with_query_parameters(&["delete"])
+        .with_header_groups(&[
+            BYPASS_LOCK_HEADERS,
+            CHECKSUM_ALGORITHM_AND_TYPE_HEADERS,
+            CHECKSUM_VALUE_HEADERS,
+        ])
+        .with_body_kind(BodyKind::Xml),
+    AllowedOperation::named("ListObjects").with_query_parameters(&[
         "delimiter",
         "encoding-type",
         "marker",
         "max-keys",
         "prefix",
     ]),
-    AllowedOperation::named("ListObjectsV2").parameters(&[
+    AllowedOperation::named("ListObjectsV2").with_query_parameters(&[
         "continuation-token",
         "delimiter",
         "encoding-type",
@@ -175,39 +187,41 @@ const OPERATIONS: &[AllowedOperation] = &[
         "start-after",
     ]),
     AllowedOperation::named("CreateMultipartUpload")
-        .parameters(&["uploads"])
-        .headers(&[METADATA_HEADERS, CHECKSUM_CHOICE_HEADERS]),
+        .with_query_parameters(&["uploads"])
+        .with_header_groups(&[METADATA_HEADERS, CHECKSUM_ALGORITHM_AND_TYPE_HEADERS]),
     AllowedOperation::named("UploadPart")
-        .parameters(&["partNumber", "uploadId"])
-        .headers(&[
+        .with_query_parameters(&["partNumber", "uploadId"])
+        .with_header_groups(&[
             METADATA_HEADERS,
-            CHECKSUM_CHOICE_HEADERS,
+            CHECKSUM_ALGORITHM_AND_TYPE_HEADERS,
             CHECKSUM_VALUE_HEADERS,
             TRAILER_HEADERS,
         ])
-        .body(BodyKind::Object),
-    AllowedOperation::named("UploadPartCopy").parameters(&["partNumber", "uploadId"]).headers(&[
-        COPY_SOURCE_HEADERS,
-        &["x-amz-copy-source-range"],
-        METADATA_HEADERS,
-        CHECKSUM_CHOICE_HEADERS,
-    ]),
-    AllowedOperation::named("CompleteMultipartUpload")
-        .parameters(&["uploadId"])
-        .headers(&[
+        .with_body_kind(BodyKind::ObjectContent),
+    AllowedOperation::named("UploadPartCopy")
+        .with_query_parameters(&["partNumber", "uploadId"])
+        .with_header_groups(&[
+            COPY_SOURCE_HEADERS,
+            &["x-amz-copy-source-range"],
             METADATA_HEADERS,
-            CHECKSUM_CHOICE_HEADERS,
+            CHECKSUM_ALGORITHM_AND_TYPE_HEADERS,
+        ]),
+    AllowedOperation::named("CompleteMultipartUpload")
+        .with_query_parameters(&["uploadId"])
+        .with_header_groups(&[
+            METADATA_HEADERS,
+            CHECKSUM_ALGORITHM_AND_TYPE_HEADERS,
             CHECKSUM_VALUE_HEADERS,
             &["x-amz-mp-object-size"],
         ])
-        .body(BodyKind::Xml),
-    AllowedOperation::named("AbortMultipartUpload").parameters(&["uploadId"]),
-    AllowedOperation::named("ListParts").parameters(&[
+        .with_body_kind(BodyKind::Xml),
+    AllowedOperation::named("AbortMultipartUpload").with_query_parameters(&["uploadId"]),
+    AllowedOperation::named("ListParts").with_query_parameters(&[
         "max-parts",
         "part-number-marker",
         "uploadId",
     ]),
-    AllowedOperation::named("ListMultipartUploads").parameters(&[
+    AllowedOperation::named("ListMultipartUploads").with_query_parameters(&[
         "delimiter",
         "encoding-type",
         "key-marker",
@@ -220,19 +234,24 @@ const OPERATIONS: &[AllowedOperation] = &[
 
 impl AllowedOperation {
     const fn named(name: &'static str) -> Self {
-        Self { name, parameters: &[], headers: &[], body: BodyKind::Empty }
+        Self {
+            name,
+            allowed_query_parameters: &[],
+            allowed_header_groups: &[],
+            body_kind: BodyKind::Empty,
+        }
     }
 
-    const fn parameters(self, parameters: &'static [&'static str]) -> Self {
-        Self { parameters, ..self }
+    const fn with_query_parameters(self, parameters: &'static [&'static str]) -> Self {
+        Self { allowed_query_parameters: parameters, ..self }
     }
 
-    const fn headers(self, headers: &'static [&'static [&'static str]]) -> Self {
-        Self { headers, ..self }
+    const fn with_header_groups(self, headers: &'static [&'static [&'static str]]) -> Self {
+        Self { allowed_header_groups: headers, ..self }
     }
 
-    const fn body(self, body: BodyKind) -> Self {
-        Self { body, ..self }
+    const fn with_body_kind(self, body: BodyKind) -> Self {
+        Self { body_kind: body, ..self }
     }
 
     /// Returns the operation with this name, if it is supported.
@@ -242,7 +261,7 @@ impl AllowedOperation {
     }
 
     /// Refuses a request that has anything which this operation would ignore.
-    pub fn check(&self, uri: &Uri, headers: &HeaderMap) -> S3Result<()> {
+    pub fn reject_unsupported_request_parts(&self, uri: &Uri, headers: &HeaderMap) -> S3Result<()> {
         let is_presigned =
             query_parameters(uri).any(|(name, _)| name == "X-Amz-Signature" || name == "Signature");
         for (name, value) in query_parameters(uri) {
@@ -253,12 +272,12 @@ impl AllowedOperation {
             }
         }
         for (name, value) in headers {
-            if can_change_meaning(name) && !self.understands_header(name, value) {
+            if header_affects_request_semantics(name) && !self.understands_header(name, value) {
                 return Err(self.unsupported_error(&format!("the header {name}")));
             }
         }
         let has_body = headers.get(CONTENT_LENGTH).is_some_and(|length| length != "0");
-        if has_body && self.body == BodyKind::Empty {
+        if has_body && self.body_kind == BodyKind::Empty {
             return Err(s3_error!(InvalidRequest, "{} takes no body; send none", self.name));
         }
         Ok(())
@@ -273,7 +292,7 @@ impl AllowedOperation {
     }
 
     fn understands_parameter(&self, name: &str, value: &str) -> bool {
-        let is_listed = self.parameters.contains(&name);
+        let is_listed = self.allowed_query_parameters.contains(&name);
         match name {
             // An empty name comes from an empty query string, or from an extra `&`.
             "" => value.is_empty(),
@@ -297,7 +316,7 @@ impl AllowedOperation {
             // Some signers repeat these headers in the query, where they have no effect.
             return true;
         }
-        if can_change_meaning(&name) && sent.get(&name) == Some(&value) {
+        if header_affects_request_semantics(&name) && sent.get(&name) == Some(&value) {
             // The parameter was also sent as a header, and is checked with the other headers.
             return true;
         }
@@ -305,7 +324,8 @@ impl AllowedOperation {
         // compute them when they sign the URL, before there is any content.
         let prefixes = ["x-amz-meta-", "x-amz-checksum-", "x-amz-sdk-checksum-"];
         let may_be_moved = prefixes.iter().any(|prefix| name.as_str().starts_with(prefix));
-        is_harmless(&name, &value) || may_be_moved && self.understands_header(&name, &value)
+        is_header_safe_to_ignore(&name, &value)
+            || may_be_moved && self.understands_header(&name, &value)
     }
 
     fn understands_header(&self, name: &HeaderName, value: &HeaderValue) -> bool {
@@ -313,25 +333,26 @@ impl AllowedOperation {
             true => name.as_str().starts_with(listed),
             false => name == listed,
         };
-        is_harmless(name, value) || self.headers.iter().copied().flatten().any(matches)
+        is_header_safe_to_ignore(name, value)
+            || self.allowed_header_groups.iter().copied().flatten().any(matches)
     }
 }
 
 /// Returns whether a header can change what a request means. Clients and proxies add many headers
 /// that cannot, and those are ignored.
-fn can_change_meaning(name: &HeaderName) -> bool {
+fn header_affects_request_semantics(name: &HeaderName) -> bool {
     let name = name.as_str();
     name.starts_with("x-amz-")
         || name.starts_with("if-")
         || ["range", "content-range", "trailer", "x-http-method-override"].contains(&name)
 }
 
-fn is_harmless(name: &HeaderName, value: &HeaderValue) -> bool {
+fn is_header_safe_to_ignore(name: &HeaderName, value: &HeaderValue) -> bool {
     let name = name.as_str();
     let is_unset = value.is_empty()
-        && HARMLESS_IF_EMPTY_PREFIXES.iter().any(|prefix| name.starts_with(prefix));
-    let has_harmless_value = HARMLESS_HEADER_VALUES
+        && HEADER_PREFIXES_ALLOWED_IF_EMPTY.iter().any(|prefix| name.starts_with(prefix));
+    let has_harmless_value = NO_OP_HEADER_VALUES
         .iter()
         .any(|(listed, values)| *listed == name && values.iter().any(|harmless| value == harmless));
-    GENERAL_HEADERS.contains(&name) || is_unset || has_harmless_value
+    ALWAYS_ALLOWED_HEADERS.contains(&name) || is_unset || has_harmless_value
 }

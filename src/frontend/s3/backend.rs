@@ -14,7 +14,7 @@ use crate::store::{ObjectKey, ObjectRecord, Store, StoreError};
 /// memory, so further ones wait.
 const MAX_LARGE_TRANSFERS: usize = 16;
 /// The size above which an upload or a download counts against [`MAX_LARGE_TRANSFERS`].
-const LARGE_TRANSFER_BYTES: u64 = 1 << 20;
+const LARGE_TRANSFER_THRESHOLD_BYTES: u64 = 1 << 20;
 /// The most objects or parts that one request removes from the store at the same time.
 pub const MAX_CONCURRENT_REMOVALS: usize = 32;
 /// The latest time that is reported, in seconds since 1970. It keeps a corrupt time within the years
@@ -27,16 +27,16 @@ pub type OperationResult<T> = S3Result<S3Response<T>>;
 /// Serves S3 operations from the object store.
 pub struct S3Backend {
     pub store: Arc<Store>,
-    pub upload_permits: Semaphore,
-    pub download_permits: Arc<Semaphore>,
+    pub large_upload_permits: Semaphore,
+    pub large_download_permits: Arc<Semaphore>,
 }
 
 impl S3Backend {
     pub fn new(store: Arc<Store>) -> Self {
         Self {
             store,
-            upload_permits: Semaphore::new(MAX_LARGE_TRANSFERS),
-            download_permits: Arc::new(Semaphore::new(MAX_LARGE_TRANSFERS)),
+            large_upload_permits: Semaphore::new(MAX_LARGE_TRANSFERS),
+            large_download_permits: Arc::new(Semaphore::new(MAX_LARGE_TRANSFERS)),
         }
     }
 
@@ -56,8 +56,8 @@ impl S3Backend {
 }
 
 /// Returns how many permits a transfer of this length must hold: one if it is large, or else none.
-pub fn transfer_permit_count(length: u64) -> u32 {
-    u32::from(length > LARGE_TRANSFER_BYTES)
+pub fn permits_needed_for_transfer(length: u64) -> u32 {
+    u32::from(length > LARGE_TRANSFER_THRESHOLD_BYTES)
 }
 
 pub fn to_s3_error(error: impl Into<StoreError>) -> S3Error {

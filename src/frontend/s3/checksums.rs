@@ -44,7 +44,7 @@ impl ChecksumAlgorithm {
 
     /// Returns each algorithm for which these headers give a checksum, announce a trailer or
     /// request a checksum.
-    pub fn all_in_headers(headers: &HeaderMap) -> S3Result<Vec<Self>> {
+    pub fn all_named_in_headers(headers: &HeaderMap) -> S3Result<Vec<Self>> {
         let mut algorithms = Vec::new();
         for name in headers.keys().filter(|name| is_checksum_header(name.as_str())) {
             algorithms.push(Self::from_header_name(name.as_str())?);
@@ -65,7 +65,7 @@ impl ChecksumAlgorithm {
     }
 
     /// Returns the CRC variant and its width in bytes, or `None` if the algorithm is not a CRC.
-    fn crc(self) -> Option<(CrcAlgorithm, usize)> {
+    fn crc_variant_and_width(self) -> Option<(CrcAlgorithm, usize)> {
         match self.0 {
             "crc32" => Some((CrcAlgorithm::Crc32IsoHdlc, 4)),
             "crc32c" => Some((CrcAlgorithm::Crc32Iscsi, 4)),
@@ -76,7 +76,7 @@ impl ChecksumAlgorithm {
 
     /// Computes the checksum of a multipart object from those of its parts, and returns it with its
     /// S3 checksum type. Returns `None` if a part lacks this checksum.
-    pub fn combine_parts(
+    pub fn combine_part_checksums(
         self,
         parts: &[ObjectRecord],
         wants_full_object: bool,
@@ -87,7 +87,7 @@ impl ChecksumAlgorithm {
             let encoded = stored_header(&part.metadata, &header_name)?;
             part_checksums.push(BASE64.decode(encoded).ok()?);
         }
-        match self.crc() {
+        match self.crc_variant_and_width() {
             // S3 defines no composite checksum for the 64-bit CRC.
             Some((crc, width)) if wants_full_object || width == 8 => {
                 let mut combined = 0;
@@ -106,7 +106,7 @@ impl ChecksumAlgorithm {
             _ => {
                 let mut hasher = ContentHasher::new(&[self]);
                 hasher.update(&part_checksums.concat());
-                let (_, checksum) = hasher.finish().others.pop()?;
+                let (_, checksum) = hasher.finish().non_md5_checksums.pop()?;
                 Some((format!("{checksum}-{}", parts.len()), "COMPOSITE"))
             }
         }
@@ -149,7 +149,10 @@ fn announced_trailers(headers: &HeaderMap) -> Vec<String> {
 }
 
 /// Returns the headers together with the trailers, which must be just those that were announced.
-pub fn with_trailers(headers: &HeaderMap, trailers: &HeaderMap) -> S3Result<HeaderMap> {
+pub fn merge_headers_and_announced_trailers(
+    headers: &HeaderMap,
+    trailers: &HeaderMap,
+) -> S3Result<HeaderMap> {
     let announced = announced_trailers(headers);
     if let Some(name) = announced.iter().find(|name| !trailers.contains_key(name.as_str())) {
         return Err(s3_error!(InvalidRequest, "the trailer {name} was announced, but not sent"));
@@ -186,14 +189,14 @@ pub fn verify_completed_upload(object: &ObjectMetadata, headers: &HeaderMap) -> 
 /// Computes the MD5 of some content, and any number of other checksums.
 pub struct ContentHasher {
     md5: Md5,
-    others: ChecksumHasher,
+    non_md5_hasher: ChecksumHasher,
 }
 
 /// The checksums of some content.
 pub struct ContentDigests {
     md5: [u8; 16],
     /// The checksums other than MD5, each encoded in base 64.
-    others: Vec<(ChecksumAlgorithm, String)>,
+    non_md5_checksums: Vec<(ChecksumAlgorithm, String)>,
 }
 
 impl ContentHasher {
@@ -206,16 +209,16 @@ impl ContentHasher {
             sha1: wants("sha1").then(Checksum::new),
             sha256: wants("sha256").then(Checksum::new),
         };
-        Self { md5: Md5::new(), others }
+        Self { md5: Md5::new(), non_md5_hasher: others }
     }
 
     pub fn update(&mut self, bytes: &[u8]) {
         self.md5.update(bytes);
-        self.others.update(bytes);
+        self.non_md5_hasher.update(bytes);
     }
 
     fn finish(self) -> ContentDigests {
-        let sums = self.others.finalize();
+        let sums = self.non_md5_hasher.finalize();
         let named = [
             ("crc32", sums.checksum_crc32),
             ("crc32c", sums.checksum_crc32c),
@@ -225,18 +228,25 @@ impl ContentHasher {
         ];
         let others =
             named.into_iter().filter_map(|(name, sum)| Some((ChecksumAlgorithm(name), sum?)));
-        ContentDigests { md5: self.md5.finalize(), others: others.collect() }
+        ContentDigests { md5: self.md5.finalize(), non_md5_checksums: others.collect() }
     }
 
     /// Finishes the checksums, and checks them against every one that the client sent.
-    pub fn verify(self, headers: &HeaderMap) -> S3Result<ContentDigests> {
+    pub fn finish_and_verify_against_headers(
+        self,
+        headers: &HeaderMap,
+    ) -> S3Result<ContentDigests> {
         let digests = self.finish();
         for claim in headers.get_all(CONTENT_MD5) {
             digests.verify_md5(claim)?;
         }
         for (name, claim) in headers.iter().filter(|(name, _)| is_checksum_header(name.as_str())) {
             let algorithm = ChecksumAlgorithm::from_header_name(name.as_str())?;
-            if !digests.others.iter().any(|(used, sum)| *used == algorithm && claim == sum) {
+            if !digests
+                .non_md5_checksums
+                .iter()
+                .any(|(used, sum)| *used == algorithm && claim == sum)
+            {
                 return Err(s3_error!(BadDigest, "the content does not match its {name}"));
             }
         }
@@ -256,10 +266,10 @@ impl ContentDigests {
     }
 
     /// Stores the checksums in an object's metadata. The MD5 becomes its ETag.
-    pub fn add_to(self, metadata: &mut ObjectMetadata) {
+    pub fn store_in_metadata(self, metadata: &mut ObjectMetadata) {
         metadata.etag = Some(HEXLOWER.encode(&self.md5));
-        let has_others = !self.others.is_empty();
-        for (algorithm, sum) in self.others {
+        let has_others = !self.non_md5_checksums.is_empty();
+        for (algorithm, sum) in self.non_md5_checksums {
             metadata.headers.push((algorithm.header_name(), sum.into()));
         }
         if has_others {

@@ -20,24 +20,24 @@ pub enum ChunkError {
 /// A state machine that rewrites an `aws-chunked` body. Each variant is the part of the body that comes next.
 pub enum ChunkSplitter {
     /// The line that gives a chunk's length, of which these bytes have arrived.
-    Header(Vec<u8>),
+    ReadingChunkHeader(Vec<u8>),
     /// This many more bytes of a signed chunk, including the line ending after its data.
-    Signed(u64),
+    ReadingSignedChunk(u64),
     /// This many more bytes of an unsigned chunk's data.
-    Unsigned(u64),
+    ReadingUnsignedChunk(u64),
     /// This many more bytes of the line ending after an unsigned chunk.
-    LineEnd(u64),
+    SkippingLineEnding(u64),
     /// The trailers after the last chunk.
-    Trailers,
+    ReadingTrailers,
 }
 
 impl ChunkSplitter {
     pub fn new() -> Self {
-        Self::Header(Vec::new())
+        Self::ReadingChunkHeader(Vec::new())
     }
 
     /// Consumes the next bytes of the body, and returns the bytes to pass on in their place.
-    pub fn split(&mut self, mut input: Bytes) -> Result<Vec<Bytes>, ChunkError> {
+    pub fn rechunk_next_bytes(&mut self, mut input: Bytes) -> Result<Vec<Bytes>, ChunkError> {
         let mut output = Vec::new();
         while !input.is_empty() {
             let mut take = |remaining: &mut u64| {
@@ -46,25 +46,25 @@ impl ChunkSplitter {
                 input.split_to(count as usize)
             };
             match self {
-                Self::Signed(0) | Self::LineEnd(0) => *self = Self::new(),
-                Self::Unsigned(0) => *self = Self::LineEnd(2),
-                Self::Signed(remaining) => output.push(take(remaining)),
-                Self::LineEnd(remaining) => drop(take(remaining)),
-                Self::Unsigned(remaining) => {
+                Self::ReadingSignedChunk(0) | Self::SkippingLineEnding(0) => *self = Self::new(),
+                Self::ReadingUnsignedChunk(0) => *self = Self::SkippingLineEnding(2),
+                Self::ReadingSignedChunk(remaining) => output.push(take(remaining)),
+                Self::SkippingLineEnding(remaining) => drop(take(remaining)),
+                Self::ReadingUnsignedChunk(remaining) => {
                     let data = take(remaining);
                     output.extend([format!("{:x}\r\n", data.len()).into(), data, "\r\n".into()]);
                 }
-                Self::Trailers => output.push(std::mem::take(&mut input)),
-                Self::Header(line) if line.len() > MAX_CHUNK_HEADER_BYTES => {
+                Self::ReadingTrailers => output.push(std::mem::take(&mut input)),
+                Self::ReadingChunkHeader(line) if line.len() > MAX_CHUNK_HEADER_BYTES => {
                     return Err(ChunkError::MalformedHeader);
                 }
-                Self::Header(line) => {
+                Self::ReadingChunkHeader(line) => {
                     line.push(input.get_u8());
                     if line.ends_with(b"\n") {
                         let line = std::mem::take(line);
-                        *self = Self::after_header(&line)?;
+                        *self = Self::from_chunk_header(&line)?;
                         // Each piece of an unsigned chunk gets a new header, so the original is dropped.
-                        if !matches!(self, Self::Unsigned(_)) {
+                        if !matches!(self, Self::ReadingUnsignedChunk(_)) {
                             output.push(line.into());
                         }
                     }
@@ -74,13 +74,13 @@ impl ChunkSplitter {
         Ok(output)
     }
 
-    fn after_header(header: &[u8]) -> Result<Self, ChunkError> {
+    fn from_chunk_header(header: &[u8]) -> Result<Self, ChunkError> {
         let header = str::from_utf8(header).map_err(|_| ChunkError::MalformedHeader)?.trim_end();
         let (length, signature) = header.split_once(';').unwrap_or((header, ""));
         match u64::from_str_radix(length, 16).map_err(|_| ChunkError::MalformedHeader)? {
-            0 => Ok(Self::Trailers),
-            length if signature.is_empty() => Ok(Self::Unsigned(length)),
-            length @ ..=MAX_SIGNED_CHUNK_BYTES => Ok(Self::Signed(length + 2)),
+            0 => Ok(Self::ReadingTrailers),
+            length if signature.is_empty() => Ok(Self::ReadingUnsignedChunk(length)),
+            length @ ..=MAX_SIGNED_CHUNK_BYTES => Ok(Self::ReadingSignedChunk(length + 2)),
             _ => Err(ChunkError::SignedChunkTooLarge),
         }
     }
@@ -94,7 +94,7 @@ mod tests {
         let mut splitter = ChunkSplitter::new();
         let mut output = Vec::new();
         for &piece in pieces {
-            output.extend(splitter.split(piece.into())?);
+            output.extend(splitter.rechunk_next_bytes(piece.into())?);
         }
         Ok(String::from_utf8(output.concat()).unwrap())
     }

@@ -10,7 +10,7 @@ use s3s::{S3Request, S3Response, S3Result, s3_error};
 
 use super::backend::{MAX_CONCURRENT_REMOVALS, OperationResult, S3Backend, object_key};
 use super::reply_xml;
-use super::request_xml::{self, XmlSchema};
+use super::request_xml::{self, AllowedXmlElements};
 
 /// The most objects that one `DeleteObjects` request may name, as in S3.
 const MAX_KEYS_PER_DELETE: usize = 1000;
@@ -29,7 +29,10 @@ impl S3Backend {
         &self,
         request: S3Request<DeleteObjectsInput>,
     ) -> OperationResult<DeleteObjectsOutput> {
-        request_xml::check_body(&request, XmlSchema::DELETE_OBJECTS)?;
+        request_xml::verify_body_checksums_and_elements(
+            &request,
+            AllowedXmlElements::DELETE_OBJECTS,
+        )?;
         let DeleteObjectsInput { bucket, delete: Delete { objects, quiet }, .. } = request.input;
         if objects.len() > MAX_KEYS_PER_DELETE {
             return Err(s3_error!(
@@ -37,7 +40,8 @@ impl S3Backend {
                 "delete at most {MAX_KEYS_PER_DELETE} objects at once"
             ));
         }
-        let deletions = stream::iter(objects).map(|object| self.delete_and_report(&bucket, object));
+        let deletions =
+            stream::iter(objects).map(|object| self.delete_one_of_batch(&bucket, object));
         let results: Vec<_> = deletions.buffered(MAX_CONCURRENT_REMOVALS).collect().await;
         let (deleted, errors) = results.into_iter().partition_result();
         let is_quiet = quiet == Some(true);
@@ -49,13 +53,13 @@ impl S3Backend {
     }
 
     /// Deletes one object of a `DeleteObjects` request, and returns its entry for the response.
-    async fn delete_and_report(
+    async fn delete_one_of_batch(
         &self,
         bucket: &str,
         object: ObjectIdentifier,
     ) -> Result<DeletedObject, dto::Error> {
-        let result = self.delete_if_unconditional(bucket, &object).await;
-        let key = reply_xml::key_if_representable(object.key);
+        let result = self.delete_rejecting_versions_and_conditions(bucket, &object).await;
+        let key = reply_xml::key_if_valid_in_xml(object.key);
         match result {
             Ok(()) => Ok(DeletedObject { key, ..Default::default() }),
             Err(error) => Err(dto::Error {
@@ -67,7 +71,7 @@ impl S3Backend {
         }
     }
 
-    async fn delete_if_unconditional(
+    async fn delete_rejecting_versions_and_conditions(
         &self,
         bucket: &str,
         object: &ObjectIdentifier,

@@ -18,7 +18,7 @@ const URL_ENCODED_BYTES: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
 
 /// Returns the number of entries for a page: as many as the client asked for, up to the maximum.
-pub fn page_size(requested: Option<i32>) -> S3Result<usize> {
+pub fn capped_page_size(requested: Option<i32>) -> S3Result<usize> {
     usize::try_from(requested.unwrap_or(MAX_PAGE_ENTRIES).min(MAX_PAGE_ENTRIES))
         .map_err(|_| s3_error!(InvalidArgument, "a page cannot have fewer than no entries"))
 }
@@ -26,8 +26,8 @@ pub fn page_size(requested: Option<i32>) -> S3Result<usize> {
 /// The parameters that all the listing operations share.
 struct ListingRequest<'a> {
     /// The bytes that precede an object's name in the store's keys, such as `bucket/`.
-    key_prefix: Vec<u8>,
-    prefix: &'a Option<String>,
+    store_namespace_prefix: Vec<u8>,
+    requested_name_prefix: &'a Option<String>,
     delimiter: &'a Option<String>,
     encoding: &'a Option<EncodingType>,
     page_size: usize,
@@ -36,13 +36,13 @@ struct ListingRequest<'a> {
 #[derive(Default)]
 struct ListingPage {
     entries: Vec<(String, ListedObject)>,
-    prefixes: Vec<CommonPrefix>,
+    common_prefixes: Vec<CommonPrefix>,
     /// The last name or common prefix on this page, if another page follows.
     next_marker: Option<String>,
 }
 
 impl ListingRequest<'_> {
-    fn encode(&self, text: &str) -> String {
+    fn url_encode_if_requested(&self, text: &str) -> String {
         if self.encoding.is_some() {
             utf8_percent_encode(text, URL_ENCODED_BYTES).to_string()
         } else {
@@ -50,18 +50,18 @@ impl ListingRequest<'_> {
         }
     }
 
-    fn encode_optional(&self, text: &Option<String>) -> Option<String> {
-        text.as_deref().map(|text| self.encode(text))
+    fn url_encode_option_if_requested(&self, text: &Option<String>) -> Option<String> {
+        text.as_deref().map(|text| self.url_encode_if_requested(text))
     }
 
     /// Returns the common prefix that a name is rolled up into, or `None` if the name is listed by
     /// itself.
     fn common_prefix<'n>(&self, name: &'n str) -> Option<&'n str> {
-        let prefix = self.prefix.as_deref().unwrap_or_default();
+        let prefix = self.requested_name_prefix.as_deref().unwrap_or_default();
         let delimiter = non_empty(self.delimiter)?;
         // The key of a multipart upload ends in a NUL and the upload id, which must not be searched
         // for the delimiter.
-        let lists_uploads = self.key_prefix.starts_with(&[0]);
+        let lists_uploads = self.store_namespace_prefix.starts_with(&[0]);
         let object_name = match name.rsplit_once('\0') {
             Some((object_name, _)) if lists_uploads => object_name,
             _ => name,
@@ -72,16 +72,16 @@ impl ListingRequest<'_> {
 
     /// Returns the store key after which a listing resumes once it has returned `name`. To skip all
     /// the names under a common prefix, this appends the byte 0xff, which UTF-8 never contains.
-    fn resume_key(&self, name: &str) -> Vec<u8> {
+    fn store_key_to_resume_after(&self, name: &str) -> Vec<u8> {
         match self.common_prefix(name) {
-            Some(prefix) => [&self.key_prefix, prefix.as_bytes(), b"\xff"].concat(),
-            None => [&self.key_prefix, name.as_bytes()].concat(),
+            Some(prefix) => [&self.store_namespace_prefix, prefix.as_bytes(), b"\xff"].concat(),
+            None => [&self.store_namespace_prefix, name.as_bytes()].concat(),
         }
     }
 
-    fn take_objects(&self, page: &mut ListingPage) -> Option<Vec<Object>> {
+    fn drain_page_into_s3_objects(&self, page: &mut ListingPage) -> Option<Vec<Object>> {
         let object = |(name, listed): (String, ListedObject)| Object {
-            key: Some(self.encode(&name)),
+            key: Some(self.url_encode_if_requested(&name)),
             size: listed.size.map(|size| size as i64),
             e_tag: Some(ETag::Strong(listed.etag)),
             last_modified: Some(to_timestamp(listed.modified)),
@@ -105,17 +105,20 @@ fn decode_continuation_token(token: &str) -> S3Result<String> {
 
 impl S3Backend {
     /// Reads one page of a listing, starting after the name or common prefix `marker`.
-    async fn read_page(
+    async fn read_listing_page(
         &self,
         request: &ListingRequest<'_>,
         marker: Option<&str>,
     ) -> S3Result<ListingPage> {
-        let prefix =
-            [&request.key_prefix, request.prefix.as_deref().unwrap_or_default().as_bytes()]
-                .concat();
+        let prefix = [
+            &request.store_namespace_prefix,
+            request.requested_name_prefix.as_deref().unwrap_or_default().as_bytes(),
+        ]
+        .concat();
         let mut page = ListingPage::default();
         let mut last_listed = None;
-        let mut after = marker.map(|marker| request.resume_key(marker)).unwrap_or_default();
+        let mut after =
+            marker.map(|marker| request.store_key_to_resume_after(marker)).unwrap_or_default();
         let mut batches = self.store.client.list(prefix.clone(), after.clone());
         while request.page_size > 0
             && let Some(batch) = batches.try_next().await.map_err(to_s3_error)?
@@ -123,22 +126,25 @@ impl S3Backend {
             let mut ends_in_common_prefix = false;
             for listed in batch {
                 // A name that is not UTF-8 is skipped, because the S3 API cannot represent it.
-                let Ok(name) = str::from_utf8(&listed.key.as_bytes()[request.key_prefix.len()..])
+                let Ok(name) =
+                    str::from_utf8(&listed.key.as_bytes()[request.store_namespace_prefix.len()..])
                 else {
                     continue;
                 };
                 if listed.key.as_bytes() <= &after[..] {
                     continue;
                 }
-                if page.entries.len() + page.prefixes.len() == request.page_size {
+                if page.entries.len() + page.common_prefixes.len() == request.page_size {
                     return Ok(ListingPage { next_marker: last_listed, ..page });
                 }
                 let common_prefix = request.common_prefix(name);
                 let listed_name = common_prefix.unwrap_or(name).to_owned();
-                after = request.resume_key(&listed_name);
+                after = request.store_key_to_resume_after(&listed_name);
                 ends_in_common_prefix = common_prefix.is_some();
                 if ends_in_common_prefix {
-                    page.prefixes.push(CommonPrefix { prefix: Some(request.encode(&listed_name)) });
+                    page.common_prefixes.push(CommonPrefix {
+                        prefix: Some(request.url_encode_if_requested(&listed_name)),
+                    });
                 } else {
                     page.entries.push((listed_name.clone(), listed));
                 }
@@ -153,37 +159,37 @@ impl S3Backend {
     }
 
     /// Implements `ListObjects`, whose pages continue from the last name that was listed.
-    pub async fn list_by_marker(
+    pub async fn list_objects_by_marker(
         &self,
         S3Request { input, .. }: S3Request<ListObjectsInput>,
     ) -> OperationResult<ListObjectsOutput> {
         let ListObjectsInput { bucket, prefix, delimiter, encoding_type: encoding, marker, .. } =
             &input;
         let request = ListingRequest {
-            key_prefix: format!("{bucket}/").into(),
-            prefix,
+            store_namespace_prefix: format!("{bucket}/").into(),
+            requested_name_prefix: prefix,
             delimiter,
             encoding,
-            page_size: page_size(input.max_keys)?,
+            page_size: capped_page_size(input.max_keys)?,
         };
-        let mut page = self.read_page(&request, marker.as_deref()).await?;
+        let mut page = self.read_listing_page(&request, marker.as_deref()).await?;
         Ok(S3Response::new(ListObjectsOutput {
             name: Some(bucket.clone()),
-            prefix: request.encode_optional(prefix).or(Some(String::new())),
-            marker: request.encode_optional(marker).or(Some(String::new())),
-            delimiter: request.encode_optional(delimiter),
+            prefix: request.url_encode_option_if_requested(prefix).or(Some(String::new())),
+            marker: request.url_encode_option_if_requested(marker).or(Some(String::new())),
+            delimiter: request.url_encode_option_if_requested(delimiter),
             encoding_type: encoding.clone(),
             max_keys: Some(request.page_size as i32),
             is_truncated: Some(page.next_marker.is_some()),
-            next_marker: request.encode_optional(&page.next_marker),
-            contents: request.take_objects(&mut page),
-            common_prefixes: Some(page.prefixes),
+            next_marker: request.url_encode_option_if_requested(&page.next_marker),
+            contents: request.drain_page_into_s3_objects(&mut page),
+            common_prefixes: Some(page.common_prefixes),
             request_charged: None,
         }))
     }
 
     /// Implements `ListObjectsV2`, whose pages continue from an opaque token.
-    pub async fn list_by_token(
+    pub async fn list_objects_by_continuation_token(
         &self,
         S3Request { input, .. }: S3Request<ListObjectsV2Input>,
     ) -> OperationResult<ListObjectsV2Output> {
@@ -197,33 +203,33 @@ impl S3Backend {
             ..
         } = &input;
         let request = ListingRequest {
-            key_prefix: format!("{bucket}/").into(),
-            prefix,
+            store_namespace_prefix: format!("{bucket}/").into(),
+            requested_name_prefix: prefix,
             delimiter,
             encoding,
-            page_size: page_size(input.max_keys)?,
+            page_size: capped_page_size(input.max_keys)?,
         };
         let marker = match non_empty(continuation_token) {
             Some(token) => Some(decode_continuation_token(token)?),
             None => start_after.clone(),
         };
-        let mut page = self.read_page(&request, marker.as_deref()).await?;
+        let mut page = self.read_listing_page(&request, marker.as_deref()).await?;
         Ok(S3Response::new(ListObjectsV2Output {
             name: Some(bucket.clone()),
-            prefix: request.encode_optional(prefix).or(Some(String::new())),
-            start_after: request.encode_optional(start_after),
-            delimiter: request.encode_optional(delimiter),
+            prefix: request.url_encode_option_if_requested(prefix).or(Some(String::new())),
+            start_after: request.url_encode_option_if_requested(start_after),
+            delimiter: request.url_encode_option_if_requested(delimiter),
             encoding_type: encoding.clone(),
             max_keys: Some(request.page_size as i32),
-            key_count: Some((page.entries.len() + page.prefixes.len()) as i32),
+            key_count: Some((page.entries.len() + page.common_prefixes.len()) as i32),
             is_truncated: Some(page.next_marker.is_some()),
             continuation_token: continuation_token.clone(),
             next_continuation_token: page
                 .next_marker
                 .as_ref()
                 .map(|name| BASE64URL_NOPAD.encode(name.as_bytes())),
-            contents: request.take_objects(&mut page),
-            common_prefixes: Some(page.prefixes),
+            contents: request.drain_page_into_s3_objects(&mut page),
+            common_prefixes: Some(page.common_prefixes),
             request_charged: None,
         }))
     }
@@ -242,11 +248,11 @@ impl S3Backend {
             ..
         } = &input;
         let request = ListingRequest {
-            key_prefix: bucket_uploads_prefix(bucket),
-            prefix,
+            store_namespace_prefix: bucket_uploads_prefix(bucket),
+            requested_name_prefix: prefix,
             delimiter,
             encoding,
-            page_size: page_size(input.max_uploads)?,
+            page_size: capped_page_size(input.max_uploads)?,
         };
         let marker = non_empty(key_marker).map(|name| {
             if request.common_prefix(name) == Some(name) {
@@ -256,11 +262,11 @@ impl S3Backend {
             let upload_id = non_empty(upload_id_marker).unwrap_or("~");
             format!("{name}\0{upload_id}")
         });
-        let page = self.read_page(&request, marker.as_deref()).await?;
+        let page = self.read_listing_page(&request, marker.as_deref()).await?;
         let upload = |(name, listed): (String, ListedObject)| {
             let (name, id) = split_name_and_upload_id(&name);
             MultipartUpload {
-                key: Some(request.encode(&name)),
+                key: Some(request.url_encode_if_requested(&name)),
                 upload_id: Some(id),
                 initiated: Some(to_timestamp(listed.modified)),
                 ..Default::default()
@@ -270,17 +276,17 @@ impl S3Backend {
             page.next_marker.as_deref().map(split_name_and_upload_id).unzip();
         Ok(S3Response::new(ListMultipartUploadsOutput {
             bucket: Some(bucket.clone()),
-            prefix: request.encode_optional(prefix),
-            delimiter: request.encode_optional(delimiter),
+            prefix: request.url_encode_option_if_requested(prefix),
+            delimiter: request.url_encode_option_if_requested(delimiter),
             encoding_type: encoding.clone(),
-            key_marker: request.encode_optional(key_marker),
+            key_marker: request.url_encode_option_if_requested(key_marker),
             upload_id_marker: upload_id_marker.clone(),
             max_uploads: Some(request.page_size as i32),
             is_truncated: Some(page.next_marker.is_some()),
-            next_key_marker: request.encode_optional(&next_name),
+            next_key_marker: request.url_encode_option_if_requested(&next_name),
             next_upload_id_marker: next_id,
             uploads: Some(page.entries.into_iter().map(upload).collect()),
-            common_prefixes: Some(page.prefixes),
+            common_prefixes: Some(page.common_prefixes),
             request_charged: None,
         }))
     }

@@ -60,7 +60,10 @@ fn without_aws_chunked(content_encoding: &HeaderValue) -> Vec<u8> {
 }
 
 /// Returns those of an object's stored headers whose names `is_wanted` accepts.
-pub fn select_headers(metadata: &ObjectMetadata, is_wanted: impl Fn(&str) -> bool) -> HeaderMap {
+pub fn filter_stored_headers(
+    metadata: &ObjectMetadata,
+    is_wanted: impl Fn(&str) -> bool,
+) -> HeaderMap {
     let parse = |(name, value): &(String, Vec<u8>)| {
         Some((name.parse::<HeaderName>().ok()?, HeaderValue::from_bytes(value).ok()?))
     };

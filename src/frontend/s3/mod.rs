@@ -44,13 +44,13 @@ use tokio::net::TcpListener;
 use tower_http::timeout::TimeoutBody;
 
 #[cfg(any(test, feature = "lab"))]
-pub use {chunks::ChunkSplitter, request_xml::XmlSchema};
+pub use {chunks::ChunkSplitter, request_xml::AllowedXmlElements};
 
-use super::listener::{self, RequestBody};
+use super::listener::{self, ReadTrackingBody};
 use crate::daemon::NodeHandle;
 use access::AccessControl;
 use backend::S3Backend;
-use request_xml::BodyCopy;
+use request_xml::RequestBodyRecorder;
 
 /// The largest XML body that a request may have.
 const MAX_XML_BYTES: usize = 4 << 20;
@@ -66,7 +66,7 @@ pub async fn serve(listener: TcpListener, node: NodeHandle) {
     builder.set_auth(access_control.clone());
     builder.set_access(access_control);
     let service = builder.build();
-    let handle_request = move |mut request: Request<RequestBody>| {
+    let handle_request = move |mut request: Request<ReadTrackingBody>| {
         let service = service.clone();
         async move {
             // s3s would read a whole form into memory before it authenticates the sender.
@@ -80,17 +80,20 @@ pub async fn serve(listener: TcpListener, node: NodeHandle) {
             let payload_hash = request.headers().get("x-amz-content-sha256");
             let is_chunked =
                 payload_hash.is_some_and(|hash| hash.as_bytes().starts_with(b"STREAMING-"));
-            let copy = BodyCopy::default();
+            let copy = RequestBodyRecorder::default();
             request.extensions_mut().insert(copy.clone());
-            let request = request.map(|body| wrap_body(body, is_chunked, copy));
-            service.call(request).await.map(reply_xml::escape_response)
+            let request =
+                request.map(|body| add_recording_timeout_and_rechunking(body, is_chunked, copy));
+            service.call(request).await.map(reply_xml::escape_control_chars_in_response)
         }
     };
     let service = service_fn(handle_request);
-    workers.task(listener::HttpListener { name: "s3 listener", listener, service }).await;
+    workers
+        .register_async_worker(listener::HttpListener { name: "s3 listener", listener, service })
+        .await;
 }
 
-fn is_form_upload(request: &Request<RequestBody>) -> bool {
+fn is_form_upload(request: &Request<ReadTrackingBody>) -> bool {
     let mut content_types = request.headers().get_all(header::CONTENT_TYPE).iter();
     request.method() == Method::POST
         && content_types
@@ -98,14 +101,18 @@ fn is_form_upload(request: &Request<RequestBody>) -> bool {
 }
 
 /// Wraps a request body so that it is recorded in `copy`, times out if it stalls, and has only small chunks.
-fn wrap_body(body: RequestBody, is_chunked: bool, copy: BodyCopy) -> Body {
+fn add_recording_timeout_and_rechunking(
+    body: ReadTrackingBody,
+    is_chunked: bool,
+    copy: RequestBodyRecorder,
+) -> Body {
     // An empty body is not wrapped, because the wrappers hide its length, which s3s needs when no header gives one.
     if body.is_end_stream() {
         return Body::empty();
     }
     let body = http_body_util::BodyExt::map_frame(body, move |frame| {
         if let Some(bytes) = frame.data_ref() {
-            copy.append(bytes);
+            copy.append_if_recording(bytes);
         }
         frame
     });
@@ -115,7 +122,7 @@ fn wrap_body(body: RequestBody, is_chunked: bool, copy: BodyCopy) -> Body {
     }
     let mut splitter = chunks::ChunkSplitter::new();
     let frames = body.map(move |bytes| {
-        let pieces = splitter.split(bytes?)?;
+        let pieces = splitter.rechunk_next_bytes(bytes?)?;
         let frames = pieces.into_iter().map(|piece| Ok::<_, StdError>(Frame::data(piece)));
         Ok::<_, StdError>(stream::iter(frames))
     });

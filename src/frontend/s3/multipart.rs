@@ -25,13 +25,13 @@ const MIN_PART_BYTES: u64 = 5 << 20;
 const UPLOAD_ID_LENGTH: usize = 32;
 
 /// A multipart upload that has begun, and has not been completed or aborted.
-struct PendingUpload {
+struct InProgressMultipartUpload {
     object_key: ObjectKey,
     id: u128,
-    record: ObjectRecord,
+    upload_marker_record: ObjectRecord,
 }
 
-impl PendingUpload {
+impl InProgressMultipartUpload {
     fn part_key(&self, number: i32) -> S3Result<ObjectKey> {
         let Ok(number @ 1..=MAX_PARTS) = u16::try_from(number) else {
             return Err(s3_error!(InvalidArgument, "a part's number is from 1 to {MAX_PARTS}"));
@@ -41,7 +41,7 @@ impl PendingUpload {
 
     /// Returns the checksum algorithm that the client chose when it began the upload.
     fn checksum_algorithm(&self) -> Option<ChecksumAlgorithm> {
-        let name = checksums::stored_header(&self.record.metadata, ALGORITHM_HEADER)?;
+        let name = checksums::stored_header(&self.upload_marker_record.metadata, ALGORITHM_HEADER)?;
         ChecksumAlgorithm::from_name(name).ok()
     }
 }
@@ -63,7 +63,12 @@ macro_rules! with_checksums {
 }
 
 impl S3Backend {
-    async fn find_upload(&self, bucket: &str, name: &str, id: &str) -> S3Result<PendingUpload> {
+    async fn find_upload(
+        &self,
+        bucket: &str,
+        name: &str,
+        id: &str,
+    ) -> S3Result<InProgressMultipartUpload> {
         let object_key = object_key(bucket, name)?;
         let no_such_upload = || s3_error!(NoSuchUpload, "it has ended, or never began");
         let numeric_id = match u128::from_str_radix(id, 16) {
@@ -72,16 +77,25 @@ impl S3Backend {
         };
         let record_key = upload_record_key(&object_key, id);
         let record = self.store.client.find_record(&record_key).await.map_err(to_s3_error)?;
-        Ok(PendingUpload { object_key, id: numeric_id, record: record.ok_or_else(no_such_upload)? })
+        Ok(InProgressMultipartUpload {
+            object_key,
+            id: numeric_id,
+            upload_marker_record: record.ok_or_else(no_such_upload)?,
+        })
     }
 
-    async fn uploaded_parts(&self, upload: &PendingUpload) -> S3Result<Vec<ListedObject>> {
+    async fn uploaded_parts(
+        &self,
+        upload: &InProgressMultipartUpload,
+    ) -> S3Result<Vec<ListedObject>> {
         // The keys of an upload's parts differ only in their last two bytes, which hold the part number.
         let mut prefix = upload.part_key(1)?.as_bytes().to_vec();
         prefix.truncate(prefix.len() - size_of::<u16>());
         let mut parts =
             self.store.client.list(prefix, Vec::new()).try_concat().await.map_err(to_s3_error)?;
-        parts.retain(|part| part.key.as_part().is_some_and(|(key, _)| key == upload.object_key));
+        parts.retain(|part| {
+            part.key.split_part_key().is_some_and(|(key, _)| key == upload.object_key)
+        });
         Ok(parts)
     }
 
@@ -93,7 +107,7 @@ impl S3Backend {
         let input = request.input;
         let mut metadata = metadata_from_headers(&headers)?;
         // An unsupported checksum algorithm is rejected here, before any part is uploaded.
-        ChecksumAlgorithm::all_in_headers(&headers)?;
+        ChecksumAlgorithm::all_named_in_headers(&headers)?;
         for name in [ALGORITHM_HEADER, TYPE_HEADER] {
             if let Some(value) = headers.get(name) {
                 metadata.headers.push((name.into(), value.as_bytes().into()));
@@ -104,7 +118,7 @@ impl S3Backend {
         self.store.client.begin_upload(record_key).commit(metadata).await.map_err(to_s3_error)?;
         Ok(S3Response::new(CreateMultipartUploadOutput {
             bucket: Some(input.bucket),
-            key: reply_xml::key_if_representable(input.key),
+            key: reply_xml::key_if_valid_in_xml(input.key),
             upload_id: Some(id),
             checksum_algorithm: input.checksum_algorithm,
             checksum_type: input.checksum_type,
@@ -114,8 +128,19 @@ impl S3Backend {
 
     /// Checks that the upload still exists after a part was stored, and returns the part's ETag. If
     /// the upload has ended, this removes the part, which would otherwise never be deleted.
-    async fn confirm_part(&self, upload: &PendingUpload, part: &ObjectRecord) -> S3Result<ETag> {
-        if self.store.client.find_record(&upload.record.key).await.map_err(to_s3_error)?.is_none() {
+    async fn remove_part_if_upload_ended(
+        &self,
+        upload: &InProgressMultipartUpload,
+        part: &ObjectRecord,
+    ) -> S3Result<ETag> {
+        if self
+            .store
+            .client
+            .find_record(&upload.upload_marker_record.key)
+            .await
+            .map_err(to_s3_error)?
+            .is_none()
+        {
             self.remove_if_present(part.key.clone()).await?;
             return Err(s3_error!(NoSuchUpload, "it has ended"));
         }
@@ -134,7 +159,7 @@ impl S3Backend {
         let part = self
             .store_request_body(&request, body, part_key, metadata, upload.checksum_algorithm())
             .await?;
-        let e_tag = Some(self.confirm_part(&upload, &part).await?);
+        let e_tag = Some(self.remove_part_if_upload_ended(&upload, &part).await?);
         Ok(S3Response::new(with_checksums!(
             &part.metadata,
             UploadPartOutput { e_tag, ..Default::default() }
@@ -149,11 +174,18 @@ impl S3Backend {
         let source = self.find_copy_source(&input.copy_source, &input.bucket, &headers).await?;
         let range = range_to_copy(&source, input.copy_source_range.as_deref())?;
         let part_key = upload.part_key(input.part_number)?;
-        let mut algorithms = ChecksumAlgorithm::all_in_headers(&headers)?;
+        let mut algorithms = ChecksumAlgorithm::all_named_in_headers(&headers)?;
         algorithms.extend(upload.checksum_algorithm());
-        let part =
-            self.store_copy(source, range, part_key, ObjectMetadata::default(), algorithms).await?;
-        let e_tag = Some(self.confirm_part(&upload, &part).await?);
+        let part = self
+            .copy_range_to_new_object(
+                source,
+                range,
+                part_key,
+                ObjectMetadata::default(),
+                algorithms,
+            )
+            .await?;
+        let e_tag = Some(self.remove_part_if_upload_ended(&upload, &part).await?);
         let last_modified = Some(to_timestamp(part.modified));
         let result = with_checksums!(&part.metadata, CopyPartResult { e_tag, last_modified });
         Ok(S3Response::new(UploadPartCopyOutput {
@@ -166,7 +198,7 @@ impl S3Backend {
         &self,
         request: S3Request<CompleteMultipartUploadInput>,
     ) -> OperationResult<CompleteMultipartUploadOutput> {
-        request_xml::check_completion_body(&request)?;
+        request_xml::verify_complete_multipart_body(&request)?;
         let S3Request { input, headers, .. } = request;
         let requested_parts =
             input.multipart_upload.and_then(|upload| upload.parts).unwrap_or_default();
@@ -175,7 +207,13 @@ impl S3Backend {
         }
         let record = match self.find_upload(&input.bucket, &input.key, &input.upload_id).await {
             Ok(upload) => {
-                self.join_parts(&upload, &requested_parts, input.mpu_object_size, &headers).await?
+                self.commit_parts_as_object(
+                    &upload,
+                    &requested_parts,
+                    input.mpu_object_size,
+                    &headers,
+                )
+                .await?
             }
             // A client that missed the reply retries after the upload has ended. The retry succeeds
             // if the object has the ETag that these parts give.
@@ -195,7 +233,7 @@ impl S3Backend {
             }
         };
         let bucket = Some(input.bucket);
-        let key = reply_xml::key_if_representable(input.key);
+        let key = reply_xml::key_if_valid_in_xml(input.key);
         let e_tag = Some(ETag::Strong(record.etag()));
         Ok(S3Response::new(with_checksums!(
             &record.metadata,
@@ -204,9 +242,9 @@ impl S3Backend {
     }
 
     /// Commits the object that is made of the requested parts, and then removes the upload.
-    async fn join_parts(
+    async fn commit_parts_as_object(
         &self,
-        upload: &PendingUpload,
+        upload: &InProgressMultipartUpload,
         requested_parts: &[CompletedPart],
         size: Option<i64>,
         headers: &hyper::HeaderMap,
@@ -219,16 +257,16 @@ impl S3Backend {
             .map(|part| upload.part_key(part.part_number.unwrap_or(0)))
             .collect::<S3Result<_>>()?;
         let mut object = self.store.client.begin_upload(upload.object_key.clone());
-        let parts = object.assemble_parts(keys).await.map_err(|error| match error {
+        let parts = object.set_content_from_parts(keys).await.map_err(|error| match error {
             StoreError::NotFound(_) => s3_error!(InvalidPart, "a part has not been uploaded"),
             other => to_s3_error(other),
         })?;
-        check_parts(requested_parts, &parts, size)?;
-        let metadata = completed_metadata(upload, &parts, headers)?;
+        validate_requested_parts(requested_parts, &parts, size)?;
+        let metadata = metadata_for_completed_object(upload, &parts, headers)?;
         let record = object.commit(metadata).await.map_err(to_s3_error)?;
         // The object is already committed, so a failure here is only logged. Aborting the upload
         // removes whatever is left.
-        if let Err(error) = self.remove_upload(upload, parts).await {
+        if let Err(error) = self.remove_parts_and_upload_marker(upload, parts).await {
             tracing::warn!("cannot clear up after the upload of {}: {error}", upload.object_key);
         }
         Ok(record)
@@ -236,9 +274,9 @@ impl S3Backend {
 
     /// Removes the parts of an upload, and then its record. The record goes last so that, after a
     /// failure, the remaining parts can still be found.
-    async fn remove_upload(
+    async fn remove_parts_and_upload_marker(
         &self,
-        upload: &PendingUpload,
+        upload: &InProgressMultipartUpload,
         joined_parts: Vec<ObjectRecord>,
     ) -> S3Result<()> {
         let write_tombstone = |part: ObjectRecord| async move {
@@ -255,7 +293,7 @@ impl S3Backend {
                 self.remove_if_present(part.key)
             })
             .await?;
-        self.store.client.write_tombstone(&upload.record).await.map_err(to_s3_error)
+        self.store.client.write_tombstone(&upload.upload_marker_record).await.map_err(to_s3_error)
     }
 
     pub async fn abort_upload(
@@ -263,7 +301,7 @@ impl S3Backend {
         S3Request { input, .. }: S3Request<AbortMultipartUploadInput>,
     ) -> OperationResult<AbortMultipartUploadOutput> {
         let upload = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
-        self.remove_upload(&upload, Vec::new()).await?;
+        self.remove_parts_and_upload_marker(&upload, Vec::new()).await?;
         Ok(S3Response::new(AbortMultipartUploadOutput::default()))
     }
 
@@ -274,7 +312,7 @@ impl S3Backend {
             let name_and_id = String::from_utf8_lossy(&listed.key.as_bytes()[prefix.len()..]);
             let (name, id) = split_name_and_upload_id(&name_and_id);
             let upload = self.find_upload(bucket, &name, &id).await?;
-            self.remove_upload(&upload, Vec::new()).await?;
+            self.remove_parts_and_upload_marker(&upload, Vec::new()).await?;
         }
         Ok(())
     }
@@ -284,8 +322,9 @@ impl S3Backend {
         S3Request { input, .. }: S3Request<ListPartsInput>,
     ) -> OperationResult<ListPartsOutput> {
         let upload = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
-        let page_size = listing::page_size(input.max_parts)?;
-        let part_number = |key: &ObjectKey| key.as_part().map(|(_, id)| i32::from(id.number));
+        let page_size = listing::capped_page_size(input.max_parts)?;
+        let part_number =
+            |key: &ObjectKey| key.split_part_key().map(|(_, id)| i32::from(id.number));
         let mut listed = self.uploaded_parts(&upload).await?;
         listed.retain(|part| part_number(&part.key) > input.part_number_marker);
         let is_truncated = Some(listed.len() > page_size);
@@ -304,7 +343,7 @@ impl S3Backend {
         }
         Ok(S3Response::new(ListPartsOutput {
             bucket: Some(input.bucket),
-            key: reply_xml::key_if_representable(input.key),
+            key: reply_xml::key_if_valid_in_xml(input.key),
             upload_id: Some(input.upload_id),
             max_parts: Some(page_size as i32),
             part_number_marker: input.part_number_marker,
@@ -336,7 +375,7 @@ fn range_to_copy(source: &ObjectRecord, range: Option<&str>) -> S3Result<std::op
 }
 
 /// Checks the stored parts against the ETags, checksums and total size that the client listed.
-fn check_parts(
+fn validate_requested_parts(
     requested_parts: &[CompletedPart],
     parts: &[ObjectRecord],
     size: Option<i64>,
@@ -344,7 +383,7 @@ fn check_parts(
     for (index, (requested, part)) in requested_parts.iter().zip(parts).enumerate() {
         let number = requested.part_number.unwrap_or(0);
         let is_last = index + 1 == parts.len();
-        if !part_matches(requested, part) {
+        if !etag_and_checksums_match(requested, part) {
             return Err(s3_error!(InvalidPart, "part {number} has another ETag or checksum"));
         }
         if !is_last && part.size() < Some(MIN_PART_BYTES) {
@@ -362,7 +401,7 @@ fn check_parts(
 }
 
 /// Returns whether a stored part has the ETag that the client listed, and every checksum that it listed.
-fn part_matches(requested: &CompletedPart, part: &ObjectRecord) -> bool {
+fn etag_and_checksums_match(requested: &CompletedPart, part: &ObjectRecord) -> bool {
     let stored = with_checksums!(&part.metadata, CompletedPart { ..Default::default() });
     let checksum_pairs = [
         (&requested.checksum_crc32, &stored.checksum_crc32),
@@ -378,23 +417,26 @@ fn part_matches(requested: &CompletedPart, part: &ObjectRecord) -> bool {
 
 /// Returns the metadata of a completed upload: the headers given when it began, with the ETag and
 /// checksums of the whole object.
-fn completed_metadata(
-    upload: &PendingUpload,
+fn metadata_for_completed_object(
+    upload: &InProgressMultipartUpload,
     parts: &[ObjectRecord],
     request_headers: &hyper::HeaderMap,
 ) -> S3Result<ObjectMetadata> {
     let etag = checksums::multipart_etag(&Vec::from_iter(parts.iter().map(ObjectRecord::etag)));
-    let mut metadata = ObjectMetadata { etag: Some(etag), ..upload.record.metadata.clone() };
+    let mut metadata =
+        ObjectMetadata { etag: Some(etag), ..upload.upload_marker_record.metadata.clone() };
     let kind = checksums::stored_header(&metadata, TYPE_HEADER)
         .or(request_headers.get(TYPE_HEADER).map(|value| value.as_bytes()));
     let wants_full_object = kind == Some(b"FULL_OBJECT");
     metadata.headers.retain(|(name, _)| !name.starts_with(checksums::HEADER_PREFIX));
-    let mut algorithms = ChecksumAlgorithm::all_in_headers(request_headers)?;
+    let mut algorithms = ChecksumAlgorithm::all_named_in_headers(request_headers)?;
     if algorithms.is_empty() {
         algorithms.extend(upload.checksum_algorithm());
     }
     for algorithm in algorithms {
-        let Some((sum, kind)) = algorithm.combine_parts(parts, wants_full_object) else { continue };
+        let Some((sum, kind)) = algorithm.combine_part_checksums(parts, wants_full_object) else {
+            continue;
+        };
         metadata.headers.push((algorithm.header_name(), sum.into()));
         if checksums::stored_header(&metadata, TYPE_HEADER).is_none() {
             metadata.headers.push((TYPE_HEADER.into(), kind.into()));

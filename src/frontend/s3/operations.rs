@@ -7,7 +7,7 @@ use s3s::{S3, S3Request as Request, S3Response as Response, s3_error};
 
 use super::access::AuthorizedBucket;
 use super::backend::{OperationResult, S3Backend, to_s3_error, to_timestamp};
-use super::request_xml::{self, XmlSchema};
+use super::request_xml::{self, AllowedXmlElements};
 
 fn empty_response<T: Default>() -> OperationResult<T> {
     Ok(Response::new(T::default()))
@@ -21,7 +21,7 @@ impl S3 for S3Backend {
     ) -> OperationResult<ListBucketsOutput> {
         let name =
             request.extensions.get().map(|AuthorizedBucket(name)| name.clone()).unwrap_or_default();
-        let record = self.store.buckets.find(&name).await.map_err(to_s3_error)?;
+        let record = self.store.buckets.find_record(&name).await.map_err(to_s3_error)?;
         let prefix = request.input.prefix.as_deref().unwrap_or_default();
         let mut buckets = Vec::new();
         if let Some(record) = record
@@ -37,8 +37,11 @@ impl S3 for S3Backend {
         &self,
         request: Request<CreateBucketInput>,
     ) -> OperationResult<CreateBucketOutput> {
-        request_xml::check_body(&request, XmlSchema::CREATE_BUCKET)?;
-        self.store.buckets.create(&request.input.bucket).await.map_err(to_s3_error)?;
+        request_xml::verify_body_checksums_and_elements(
+            &request,
+            AllowedXmlElements::CREATE_BUCKET,
+        )?;
+        self.store.buckets.create_if_absent(&request.input.bucket).await.map_err(to_s3_error)?;
         empty_response()
     }
 
@@ -54,7 +57,7 @@ impl S3 for S3Backend {
             }
         }
         self.abort_all_uploads(&name).await?;
-        if let Some(record) = self.store.buckets.find(&name).await.map_err(to_s3_error)? {
+        if let Some(record) = self.store.buckets.find_record(&name).await.map_err(to_s3_error)? {
             self.store.client.write_tombstone(&record).await.map_err(to_s3_error)?;
         }
         empty_response()
@@ -134,14 +137,14 @@ impl S3 for S3Backend {
         &self,
         request: Request<ListObjectsInput>,
     ) -> OperationResult<ListObjectsOutput> {
-        self.list_by_marker(request).await
+        self.list_objects_by_marker(request).await
     }
 
     async fn list_objects_v2(
         &self,
         request: Request<ListObjectsV2Input>,
     ) -> OperationResult<ListObjectsV2Output> {
-        self.list_by_token(request).await
+        self.list_objects_by_continuation_token(request).await
     }
 
     async fn create_multipart_upload(

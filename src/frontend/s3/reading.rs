@@ -14,9 +14,9 @@ use s3s::dto::{
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, s3_error};
 
 use super::backend::{
-    OperationResult, S3Backend, to_s3_error, to_timestamp, transfer_permit_count,
+    OperationResult, S3Backend, permits_needed_for_transfer, to_s3_error, to_timestamp,
 };
-use super::metadata::select_headers;
+use super::metadata::filter_stored_headers;
 use super::{checksums, query_string};
 use crate::store::ObjectRecord;
 
@@ -41,7 +41,7 @@ impl AsRef<[u8]> for SharedBlock {
 
 /// Checks `If-Match` and the other conditional headers, whose names have `prefix` in front.
 /// `unchanged` is the error code for a failed `If-None-Match` or `If-Modified-Since`.
-pub fn check_conditions(
+pub fn check_conditional_headers(
     record: &ObjectRecord,
     headers: &HeaderMap,
     prefix: &str,
@@ -99,7 +99,7 @@ pub fn resolve_range(record: &ObjectRecord, range: Option<dto::Range>) -> S3Resu
     }
 }
 
-fn content_range(record: &ObjectRecord, Range { start, end }: &Range<u64>) -> String {
+fn content_range_header_value(record: &ObjectRecord, Range { start, end }: &Range<u64>) -> String {
     format!("bytes {start}-{}/{}", end - 1, record.size().unwrap_or(0))
 }
 
@@ -109,7 +109,7 @@ fn response_headers<T>(record: &ObjectRecord, request: &S3Request<T>) -> HeaderM
     let is_overridden = |name: &str| {
         query_string::query_parameter(&request.uri, &format!("response-{name}")).is_some()
     };
-    let mut headers = select_headers(&record.metadata, |name| {
+    let mut headers = filter_stored_headers(&record.metadata, |name| {
         !is_overridden(name) && (wants_checksums || !name.starts_with(checksums::HEADER_PREFIX))
     });
     if !is_overridden("content-type") {
@@ -122,7 +122,7 @@ fn response_headers<T>(record: &ObjectRecord, request: &S3Request<T>) -> HeaderM
 }
 
 impl S3Backend {
-    pub fn read_content(
+    pub fn stream_object_range(
         &self,
         record: ObjectRecord,
         bytes: Range<u64>,
@@ -140,20 +140,20 @@ impl S3Backend {
     ) -> OperationResult<GetObjectOutput> {
         let GetObjectInput { bucket, key: name, range, .. } = &request.input;
         let record = self.get_record(bucket, name).await?;
-        check_conditions(&record, &request.headers, "", S3ErrorCode::NotModified)?;
+        check_conditional_headers(&record, &request.headers, "", S3ErrorCode::NotModified)?;
         let range = if if_range_allows_partial(&record, &request.headers) { *range } else { None };
         let bytes = resolve_range(&record, range)?;
         let headers = response_headers(&record, &request);
         let output = GetObjectOutput {
             content_length: Some((bytes.end - bytes.start) as i64),
-            content_range: range.map(|_| content_range(&record, &bytes)),
+            content_range: range.map(|_| content_range_header_value(&record, &bytes)),
             e_tag: Some(ETag::Strong(record.etag())),
             last_modified: Some(to_timestamp(record.modified)),
             ..Default::default()
         };
-        let permit_count = transfer_permit_count(bytes.end - bytes.start);
-        let permit = self.download_permits.clone().acquire_many_owned(permit_count).await;
-        let mut blocks = self.read_content(record, bytes);
+        let permit_count = permits_needed_for_transfer(bytes.end - bytes.start);
+        let permit = self.large_download_permits.clone().acquire_many_owned(permit_count).await;
+        let mut blocks = self.stream_object_range(record, bytes);
         // The first block is read before the response starts, so that an unreadable object gives an
         // error status and not a truncated body.
         let first = blocks.try_next().await?;
@@ -170,12 +170,12 @@ impl S3Backend {
     ) -> OperationResult<HeadObjectOutput> {
         let HeadObjectInput { bucket, key: name, range, .. } = &request.input;
         let record = self.get_record(bucket, name).await?;
-        check_conditions(&record, &request.headers, "", S3ErrorCode::NotModified)?;
+        check_conditional_headers(&record, &request.headers, "", S3ErrorCode::NotModified)?;
         let range = if if_range_allows_partial(&record, &request.headers) { *range } else { None };
         let bytes = resolve_range(&record, range)?;
         let output = HeadObjectOutput {
             content_length: Some((bytes.end - bytes.start) as i64),
-            content_range: range.map(|_| content_range(&record, &bytes)),
+            content_range: range.map(|_| content_range_header_value(&record, &bytes)),
             e_tag: Some(ETag::Strong(record.etag())),
             last_modified: Some(to_timestamp(record.modified)),
             ..Default::default()

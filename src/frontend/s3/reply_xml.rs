@@ -7,7 +7,7 @@
 use s3s::{Body, HttpResponse};
 
 /// Escapes the XML that `s3s` has written. The content of an object is a stream, and is left alone.
-pub fn escape_response(mut response: HttpResponse) -> HttpResponse {
+pub fn escape_control_chars_in_response(mut response: HttpResponse) -> HttpResponse {
     let Some(bytes) = response.body().bytes() else { return response };
     let Ok(document) = str::from_utf8(&bytes) else { return response };
     if !document.contains(needs_escape) {
@@ -33,7 +33,7 @@ pub fn escape_response(mut response: HttpResponse) -> HttpResponse {
 
 /// Returns the key for a response that only echoes it, or `None` if XML cannot represent it.
 /// Leaving such a key out lets the client parse the rest of the response.
-pub fn key_if_representable(key: String) -> Option<String> {
+pub fn key_if_valid_in_xml(key: String) -> Option<String> {
     key.chars().all(is_allowed_in_xml).then_some(key)
 }
 

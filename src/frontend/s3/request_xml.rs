@@ -16,9 +16,9 @@ use super::checksums::{self, ContentHasher};
 
 /// The elements that an XML request body may contain, as paths below its root element.
 #[derive(Clone, Copy)]
-pub struct XmlSchema(&'static [&'static str]);
+pub struct AllowedXmlElements(&'static [&'static str]);
 
-impl XmlSchema {
+impl AllowedXmlElements {
     pub const CREATE_BUCKET: Self = Self(&["LocationConstraint"]);
     /// The body of `DeleteObjects`. Versions and conditions pass this check, so that the response
     /// can reject each such object individually.
@@ -43,7 +43,7 @@ impl XmlSchema {
     ]);
 
     /// Refuses a document that holds anything which `s3s` would skip.
-    pub fn check(self, document: &[u8]) -> S3Result<()> {
+    pub fn reject_unsupported_content(self, document: &[u8]) -> S3Result<()> {
         let mut reader = Reader::from_reader(document);
         reader.config_mut().expand_empty_elements = true;
         let mut open_elements = Vec::new();
@@ -83,14 +83,14 @@ impl XmlSchema {
 /// A copy of a request's body, which is carried in the request's extensions. It records nothing
 /// until it is enabled. Its size is bounded, because `s3s` stops reading an XML body at a limit.
 #[derive(Clone, Default)]
-pub struct BodyCopy(Arc<Mutex<Option<Vec<u8>>>>);
+pub struct RequestBodyRecorder(Arc<Mutex<Option<Vec<u8>>>>);
 
-impl BodyCopy {
-    pub fn enable(&self) {
+impl RequestBodyRecorder {
+    pub fn start_recording(&self) {
         *self.0.lock() = Some(Vec::new());
     }
 
-    pub fn append(&self, bytes: &[u8]) {
+    pub fn append_if_recording(&self, bytes: &[u8]) {
         if let Some(copy) = self.0.lock().as_mut() {
             copy.extend_from_slice(bytes);
         }
@@ -98,26 +98,34 @@ impl BodyCopy {
 }
 
 /// Verifies the body against every checksum in the request's headers, and against `schema`.
-pub fn check_body<T>(request: &S3Request<T>, schema: XmlSchema) -> S3Result<()> {
-    check_body_against(request, schema, &request.headers)
+pub fn verify_body_checksums_and_elements<T>(
+    request: &S3Request<T>,
+    schema: AllowedXmlElements,
+) -> S3Result<()> {
+    verify_body_against_given_checksums(request, schema, &request.headers)
 }
 
 /// Verifies the body of `CompleteMultipartUpload`. Only `Content-MD5` applies to it, because the
 /// `x-amz-checksum-…` headers of that request describe the object.
-pub fn check_completion_body<T>(request: &S3Request<T>) -> S3Result<()> {
+pub fn verify_complete_multipart_body<T>(request: &S3Request<T>) -> S3Result<()> {
     let mut body_checksums = HeaderMap::new();
     for md5 in request.headers.get_all(checksums::CONTENT_MD5) {
         body_checksums.append(checksums::CONTENT_MD5, md5.clone());
     }
-    check_body_against(request, XmlSchema::COMPLETE_UPLOAD, &body_checksums)
+    verify_body_against_given_checksums(
+        request,
+        AllowedXmlElements::COMPLETE_UPLOAD,
+        &body_checksums,
+    )
 }
 
-fn check_body_against<T>(
+fn verify_body_against_given_checksums<T>(
     request: &S3Request<T>,
-    schema: XmlSchema,
+    schema: AllowedXmlElements,
     client_checksums: &HeaderMap,
 ) -> S3Result<()> {
-    let copy = request.extensions.get::<BodyCopy>().and_then(|copy| copy.0.lock().take());
+    let copy =
+        request.extensions.get::<RequestBodyRecorder>().and_then(|copy| copy.0.lock().take());
     let body = copy.unwrap_or_default();
     let length = request.headers.get(CONTENT_LENGTH);
     let length = length.and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
@@ -125,8 +133,8 @@ fn check_body_against<T>(
         return Err(s3_error!(IncompleteBody, "send the XML whole, with a Content-Length"));
     }
     let mut hasher =
-        ContentHasher::new(&checksums::ChecksumAlgorithm::all_in_headers(client_checksums)?);
+        ContentHasher::new(&checksums::ChecksumAlgorithm::all_named_in_headers(client_checksums)?);
     hasher.update(&body);
-    hasher.verify(client_checksums)?;
-    schema.check(&body)
+    hasher.finish_and_verify_against_headers(client_checksums)?;
+    schema.reject_unsupported_content(&body)
 }

@@ -9,12 +9,12 @@ const NAMESPACE: &str = "uploads";
 
 /// Returns the hidden key that records one multipart upload of an object.
 pub fn upload_record_key(object_key: &ObjectKey, upload_id: &str) -> ObjectKey {
-    ObjectKey::hidden(NAMESPACE, &[object_key.as_bytes(), b"\0", upload_id.as_bytes()])
+    ObjectKey::new_hidden(NAMESPACE, &[object_key.as_bytes(), b"\0", upload_id.as_bytes()])
 }
 
 /// Returns the prefix that the keys of all multipart uploads in a bucket share.
 pub fn bucket_uploads_prefix(bucket: &str) -> Vec<u8> {
-    ObjectKey::hidden(NAMESPACE, &[bucket.as_bytes(), b"/"]).as_bytes().to_vec()
+    ObjectKey::new_hidden(NAMESPACE, &[bucket.as_bytes(), b"/"]).as_bytes().to_vec()
 }
 
 /// Splits what follows [`bucket_uploads_prefix`] in a key into the object's name and the upload id.

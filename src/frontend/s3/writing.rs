@@ -11,10 +11,10 @@ use s3s::dto::*;
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, StdError, s3_error};
 
 use super::backend::{
-    OperationResult, S3Backend, object_key, to_s3_error, to_timestamp, transfer_permit_count,
+    OperationResult, S3Backend, object_key, permits_needed_for_transfer, to_s3_error, to_timestamp,
 };
 use super::checksums::{self, ChecksumAlgorithm, ContentHasher};
-use super::metadata::{metadata_from_headers, select_headers};
+use super::metadata::{filter_stored_headers, metadata_from_headers};
 use super::query_string::headers_with_query_metadata;
 use super::reading;
 use crate::store::{BLOCK_BYTES, MAX_OBJECT_BYTES, ObjectKey, ObjectMetadata, ObjectRecord};
@@ -27,7 +27,7 @@ const STORE_QUEUE_BLOCKS: usize = 3;
 
 /// Converts an error from reading a request body. It has to match on the debug text, because s3s
 /// does not export the error types.
-fn body_error(error: StdError) -> S3Error {
+fn body_read_error_to_s3(error: StdError) -> S3Error {
     match format!("{error:?}") {
         text if text.contains("Sha256Mismatch") => {
             s3_error!(BadDigest, "the content does not match its x-amz-content-sha256")
@@ -91,10 +91,10 @@ async fn hash_blocks(
 }
 
 /// An object that is about to be stored, with a stream of its content.
-pub struct NewObject<S> {
+pub struct ObjectToStore<S> {
     pub key: ObjectKey,
     pub metadata: ObjectMetadata,
-    pub algorithms: Vec<ChecksumAlgorithm>,
+    pub checksum_algorithms: Vec<ChecksumAlgorithm>,
     pub length: u64,
     pub content: S,
 }
@@ -104,7 +104,7 @@ impl S3Backend {
     /// client's checksums, and is called last because some arrive in trailers.
     async fn store_object<S: Stream<Item = S3Result<Bytes>> + Unpin>(
         &self,
-        NewObject { key, mut metadata, algorithms, length, content }: NewObject<S>,
+        ObjectToStore { key, mut metadata, checksum_algorithms: algorithms, length, content }: ObjectToStore<S>,
         client_checksums: impl FnOnce() -> S3Result<HeaderMap>,
     ) -> S3Result<ObjectRecord> {
         if length > MAX_OBJECT_BYTES {
@@ -114,7 +114,8 @@ impl S3Backend {
                 MAX_OBJECT_BYTES >> 30
             ));
         }
-        let _permit = self.upload_permits.acquire_many(transfer_permit_count(length)).await;
+        let _permit =
+            self.large_upload_permits.acquire_many(permits_needed_for_transfer(length)).await;
         let mut upload = self.store.client.begin_upload(key);
         let (to_hash, unhashed) = mpsc::channel(HASH_QUEUE_BLOCKS);
         let (to_store, hashed) = mpsc::channel(STORE_QUEUE_BLOCKS);
@@ -123,8 +124,8 @@ impl S3Backend {
         let hashing = hash_blocks(ContentHasher::new(&algorithms), unhashed, to_store);
         let splitting = split_into_blocks(content, length, to_hash);
         let ((), hasher, ()) = futures::try_join!(splitting, hashing, storing)?;
-        let digests = hasher.verify(&client_checksums()?)?;
-        digests.add_to(&mut metadata);
+        let digests = hasher.finish_and_verify_against_headers(&client_checksums()?)?;
+        digests.store_in_metadata(&mut metadata);
         upload.commit(metadata).await.map_err(to_s3_error)
     }
 
@@ -142,15 +143,18 @@ impl S3Backend {
             .find_map(|name| request.headers.get(*name)?.to_str().ok()?.parse().ok());
         let length =
             length.ok_or_else(|| s3_error!(MissingContentLength, "say how long the content is"))?;
-        let content = stream::iter(body).flatten().map_err(body_error);
-        let mut algorithms = ChecksumAlgorithm::all_in_headers(&request.headers)?;
+        let content = stream::iter(body).flatten().map_err(body_read_error_to_s3);
+        let mut algorithms = ChecksumAlgorithm::all_named_in_headers(&request.headers)?;
         algorithms.extend(upload_algorithm);
         let client_checksums = || {
             let trailers = request.trailing_headers.as_ref().and_then(|trailers| trailers.take());
-            checksums::with_trailers(&request.headers, &trailers.unwrap_or_default())
+            checksums::merge_headers_and_announced_trailers(
+                &request.headers,
+                &trailers.unwrap_or_default(),
+            )
         };
         self.store_object(
-            NewObject { key, metadata, algorithms, length, content },
+            ObjectToStore { key, metadata, checksum_algorithms: algorithms, length, content },
             client_checksums,
         )
         .await
@@ -180,7 +184,7 @@ impl S3Backend {
             }
         };
         let record = self.get_record(bucket, name).await?;
-        reading::check_conditions(
+        reading::check_conditional_headers(
             &record,
             headers,
             "x-amz-copy-source-",
@@ -190,7 +194,7 @@ impl S3Backend {
     }
 
     /// Stores a byte range of `source` as a new object.
-    pub async fn store_copy(
+    pub async fn copy_range_to_new_object(
         &self,
         source: ObjectRecord,
         range: Range<u64>,
@@ -199,10 +203,13 @@ impl S3Backend {
         algorithms: Vec<ChecksumAlgorithm>,
     ) -> S3Result<ObjectRecord> {
         let length = range.end - range.start;
-        let content = self.read_content(source, range);
+        let content = self.stream_object_range(source, range);
         let no_checksums = || Ok(HeaderMap::new());
-        self.store_object(NewObject { key, metadata, algorithms, length, content }, no_checksums)
-            .await
+        self.store_object(
+            ObjectToStore { key, metadata, checksum_algorithms: algorithms, length, content },
+            no_checksums,
+        )
+        .await
     }
 
     pub async fn put(
@@ -215,8 +222,9 @@ impl S3Backend {
         let record = self.store_request_body(&request, body, key, metadata, None).await?;
         let output =
             PutObjectOutput { e_tag: Some(ETag::Strong(record.etag())), ..Default::default() };
-        let checksum_headers =
-            select_headers(&record.metadata, |name| name.starts_with(checksums::HEADER_PREFIX));
+        let checksum_headers = filter_stored_headers(&record.metadata, |name| {
+            name.starts_with(checksums::HEADER_PREFIX)
+        });
         Ok(S3Response::with_headers(output, checksum_headers))
     }
 
@@ -226,7 +234,7 @@ impl S3Backend {
     ) -> OperationResult<CopyObjectOutput> {
         let source = self.find_copy_source(&input.copy_source, &input.bucket, &headers).await?;
         let key = object_key(&input.bucket, &input.key)?;
-        let source_headers = select_headers(&source.metadata, |_| true);
+        let source_headers = filter_stored_headers(&source.metadata, |_| true);
         let metadata = match input.metadata_directive.as_ref().map(MetadataDirective::as_str) {
             Some(MetadataDirective::REPLACE) => metadata_from_headers(&headers)?,
             None | Some(MetadataDirective::COPY) => metadata_from_headers(&source_headers)?,
@@ -241,11 +249,12 @@ impl S3Backend {
         // restored as readable by everyone.
         let metadata = metadata.with_file_attributes_of(&source.metadata);
         let range = reading::resolve_range(&source, None)?;
-        let mut algorithms = ChecksumAlgorithm::all_in_headers(&headers)?;
+        let mut algorithms = ChecksumAlgorithm::all_named_in_headers(&headers)?;
         if algorithms.is_empty() {
-            algorithms = ChecksumAlgorithm::all_in_headers(&source_headers)?;
+            algorithms = ChecksumAlgorithm::all_named_in_headers(&source_headers)?;
         }
-        let record = self.store_copy(source, range, key, metadata, algorithms).await?;
+        let record =
+            self.copy_range_to_new_object(source, range, key, metadata, algorithms).await?;
         let e_tag = Some(ETag::Strong(record.etag()));
         let last_modified = Some(to_timestamp(record.modified));
         let result = CopyObjectResult { e_tag, last_modified, ..Default::default() };

@@ -4,8 +4,8 @@
 //! in the next one.
 //!
 //! Evaluating an expression cannot fail. When the directory service (such as LDAP) fails,
-//! [`column_value`] therefore returns the numeric id and records the failure, and
-//! [`super::run_checking_lookups`] turns the whole answer into an error.
+//! [`name_or_id_recording_failure`] therefore returns the numeric id and records the failure, and
+//! [`super::run_checking_account_lookups`] turns the whole answer into an error.
 
 mod nss;
 
@@ -18,7 +18,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use crate::base::timed_calls::TimedCalls;
+use crate::base::timed_calls::TimeoutCallRunner;
 pub use nss::Account;
 
 /// How long to wait for the directory service to answer one lookup of a user or group.
@@ -50,17 +50,17 @@ static LAST_FAILURES: Mutex<BTreeMap<AccountDatabase, LookupFailure>> = Mutex::n
 struct LookupFailure {
     error: AccountLookupError,
     /// The value of [`QUERIES_STARTED`] just after the lookup.
-    queries_started: u64,
+    latest_query_number: u64,
 }
 
 /// One thread's cache of account names by numeric id, including the lookups that failed.
 #[derive(Default)]
 struct NameCache {
     names: HashMap<(AccountDatabase, u32), Result<Vec<u8>, LookupFailure>>,
-    calls: TimedCalls,
+    timed_call_runner: TimeoutCallRunner,
     /// The last lookup that timed out. Later lookups in the same query fail at once with this
     /// error, so that each does not wait again.
-    last_timeout: Option<LookupFailure>,
+    last_timed_out_lookup: Option<LookupFailure>,
 }
 
 thread_local! {
@@ -68,7 +68,7 @@ thread_local! {
 }
 
 impl AccountDatabase {
-    fn noun(self) -> &'static str {
+    fn singular_name(self) -> &'static str {
         match self {
             Self::Users => "user",
             Self::Groups => "group",
@@ -78,44 +78,52 @@ impl AccountDatabase {
 
 impl LookupFailure {
     fn is_from_latest_query(&self) -> bool {
-        self.queries_started == QUERIES_STARTED.load(Relaxed)
+        self.latest_query_number == QUERIES_STARTED.load(Relaxed)
     }
 }
 
 impl NameCache {
-    fn look_up(&mut self, database: AccountDatabase, id: u32) -> Result<Vec<u8>, LookupFailure> {
-        if let Some(timeout) = &self.last_timeout
+    fn look_up_uncached(
+        &mut self,
+        database: AccountDatabase,
+        id: u32,
+    ) -> Result<Vec<u8>, LookupFailure> {
+        if let Some(timeout) = &self.last_timed_out_lookup
             && timeout.is_from_latest_query()
         {
             return Err(timeout.clone());
         }
-        let found = self.calls.run(LOOKUP_TIMEOUT, move || match database {
+        let found = self.timed_call_runner.run(LOOKUP_TIMEOUT, move || match database {
             AccountDatabase::Users => nss::user_by_id(id),
             AccountDatabase::Groups => nss::group_by_id(id),
         });
         match found.flatten() {
             Ok(account) => Ok(account.map_or_else(|| id_as_text(id), |account| account.name)),
             Err(error) => {
-                let account = format!("{} {id}", database.noun());
+                let account = format!("{} {id}", database.singular_name());
                 let failure = LookupFailure {
                     error: AccountLookupError { account, reason: error.to_string() },
-                    queries_started: QUERIES_STARTED.load(Relaxed),
+                    latest_query_number: QUERIES_STARTED.load(Relaxed),
                 };
                 if error.kind() == io::ErrorKind::TimedOut {
-                    self.last_timeout = Some(failure.clone());
+                    self.last_timed_out_lookup = Some(failure.clone());
                 }
                 Err(failure)
             }
         }
     }
 
-    fn name(&mut self, database: AccountDatabase, id: u32) -> Result<Vec<u8>, LookupFailure> {
+    fn cached_or_looked_up_name(
+        &mut self,
+        database: AccountDatabase,
+        id: u32,
+    ) -> Result<Vec<u8>, LookupFailure> {
         match self.names.get(&(database, id)) {
             Some(Ok(name)) => return Ok(name.clone()),
             Some(Err(failure)) if failure.is_from_latest_query() => return Err(failure.clone()),
             _ => {}
         }
-        let outcome = self.look_up(database, id);
+        let outcome = self.look_up_uncached(database, id);
         self.names.insert((database, id), outcome.clone());
         outcome
     }
@@ -127,13 +135,15 @@ fn id_as_text(id: u32) -> Vec<u8> {
 
 /// Returns the account's name, or the number if it has none, as `ls -l` shows it.
 pub fn name_by_id(database: AccountDatabase, id: u32) -> Result<Vec<u8>, AccountLookupError> {
-    NAME_CACHE.with_borrow_mut(|cache| cache.name(database, id)).map_err(|failure| failure.error)
+    NAME_CACHE
+        .with_borrow_mut(|cache| cache.cached_or_looked_up_name(database, id))
+        .map_err(|failure| failure.error)
 }
 
 /// Returns the value of the SQL column `owner` or `group`. If the lookup fails, this returns the
-/// numeric id and records the failure for [`failure_since`].
-pub fn column_value(database: AccountDatabase, id: u32) -> Vec<u8> {
-    match NAME_CACHE.with_borrow_mut(|cache| cache.name(database, id)) {
+/// numeric id and records the failure for [`lookup_failure_since_query`].
+pub fn name_or_id_recording_failure(database: AccountDatabase, id: u32) -> Vec<u8> {
+    match NAME_CACHE.with_borrow_mut(|cache| cache.cached_or_looked_up_name(database, id)) {
         Ok(name) => name,
         Err(failure) => {
             record_failure(database, failure);
@@ -145,7 +155,7 @@ pub fn column_value(database: AccountDatabase, id: u32) -> Vec<u8> {
 fn record_failure(database: AccountDatabase, failure: LookupFailure) {
     let mut failures = LAST_FAILURES.lock();
     let last = failures.get(&database);
-    if last.is_none_or(|last| last.queries_started <= failure.queries_started) {
+    if last.is_none_or(|last| last.latest_query_number <= failure.latest_query_number) {
         failures.insert(database, failure);
     }
 }
@@ -154,11 +164,13 @@ fn record_failure(database: AccountDatabase, failure: LookupFailure) {
 ///
 /// On one thread the result for a uid never changes, because the similarity index can remove a file
 /// only by the same feature vector that it inserted.
-pub fn stable_user_name(uid: u32) -> Vec<u8> {
+pub fn user_name_pinned_per_thread(uid: u32) -> Vec<u8> {
     NAME_CACHE.with_borrow_mut(|cache| match cache.names.get(&(AccountDatabase::Users, uid)) {
         Some(Ok(name)) => name.clone(),
         Some(Err(_)) => id_as_text(uid),
-        None => cache.name(AccountDatabase::Users, uid).unwrap_or_else(|_| id_as_text(uid)),
+        None => cache
+            .cached_or_looked_up_name(AccountDatabase::Users, uid)
+            .unwrap_or_else(|_| id_as_text(uid)),
     })
 }
 
@@ -174,29 +186,29 @@ pub fn find_by_name(
     name: &[u8],
 ) -> Result<Option<Account>, AccountLookupError> {
     let owned = name.to_vec();
-    let found = TimedCalls::default().run(LOOKUP_TIMEOUT, move || match database {
+    let found = TimeoutCallRunner::default().run(LOOKUP_TIMEOUT, move || match database {
         AccountDatabase::Users => nss::user_by_name(&owned),
         AccountDatabase::Groups => nss::group_by_name(&owned),
     });
     found.flatten().map_err(|error| AccountLookupError {
-        account: format!("{} {:?}", database.noun(), String::from_utf8_lossy(name)),
+        account: format!("{} {:?}", database.singular_name(), String::from_utf8_lossy(name)),
         reason: error.to_string(),
     })
 }
 
 /// Counts a new query, so that the lookups which failed earlier are tried again. Returns the query's
 /// sequence number.
-pub(super) fn start_query() -> u64 {
+pub(super) fn next_query_number() -> u64 {
     QUERIES_STARTED.fetch_add(1, Relaxed) + 1
 }
 
 /// Returns the error of the last failed lookup in `database`, if any thread had one since the query
 /// with this sequence number started.
-pub(super) fn failure_since(
+pub(super) fn lookup_failure_since_query(
     database: AccountDatabase,
     query_number: u64,
 ) -> Option<AccountLookupError> {
     let failures = LAST_FAILURES.lock();
     let failure = failures.get(&database)?;
-    (failure.queries_started >= query_number).then(|| failure.error.clone())
+    (failure.latest_query_number >= query_number).then(|| failure.error.clone())
 }

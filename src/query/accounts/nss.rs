@@ -17,61 +17,63 @@ pub struct Account {
     pub name: Vec<u8>,
     pub id: u32,
     /// The home directory of a user. It is empty for a group.
-    pub home: Vec<u8>,
+    pub home_dir: Vec<u8>,
 }
 
 pub fn user_by_id(uid: u32) -> io::Result<Option<Account>> {
-    // SAFETY: `look_up` passes pointers that are valid for the call.
+    // SAFETY: `look_up_with_growing_buffer` passes pointers that are valid for the call.
     let call = |record, buffer, length, found| unsafe {
         libc::getpwuid_r(uid, record, buffer, length, found)
     };
-    look_up(call, read_user)
+    look_up_with_growing_buffer(call, account_from_passwd_record)
 }
 
 pub fn user_by_name(name: &[u8]) -> io::Result<Option<Account>> {
     let Ok(name) = CString::new(name) else { return Ok(None) };
-    // SAFETY: the name is a C string, and `look_up` passes pointers that are valid for the call.
+    // SAFETY: the name is a C string, and `look_up_with_growing_buffer` passes pointers that are valid for the call.
     let call = |record, buffer, length, found| unsafe {
         libc::getpwnam_r(name.as_ptr(), record, buffer, length, found)
     };
-    look_up(call, read_user)
+    look_up_with_growing_buffer(call, account_from_passwd_record)
 }
 
 pub fn group_by_id(gid: u32) -> io::Result<Option<Account>> {
-    // SAFETY: `look_up` passes pointers that are valid for the call.
+    // SAFETY: `look_up_with_growing_buffer` passes pointers that are valid for the call.
     let call = |record, buffer, length, found| unsafe {
         libc::getgrgid_r(gid, record, buffer, length, found)
     };
-    look_up(call, read_group)
+    look_up_with_growing_buffer(call, account_from_group_record)
 }
 
 pub fn group_by_name(name: &[u8]) -> io::Result<Option<Account>> {
     let Ok(name) = CString::new(name) else { return Ok(None) };
-    // SAFETY: the name is a C string, and `look_up` passes pointers that are valid for the call.
+    // SAFETY: the name is a C string, and `look_up_with_growing_buffer` passes pointers that are valid for the call.
     let call = |record, buffer, length, found| unsafe {
         libc::getgrnam_r(name.as_ptr(), record, buffer, length, found)
     };
-    look_up(call, read_group)
+    look_up_with_growing_buffer(call, account_from_group_record)
 }
 
 /// # Safety
 /// The record's strings must still be alive.
-unsafe fn read_user(record: &libc::passwd) -> Account {
+unsafe fn account_from_passwd_record(record: &libc::passwd) -> Account {
     // SAFETY: the caller guarantees that the record's strings are still alive.
     unsafe {
         Account {
             name: copy_c_string(record.pw_name),
             id: record.pw_uid,
-            home: copy_c_string(record.pw_dir),
+            home_dir: copy_c_string(record.pw_dir),
         }
     }
 }
 
 /// # Safety
 /// The record's strings must still be alive.
-unsafe fn read_group(record: &libc::group) -> Account {
+unsafe fn account_from_group_record(record: &libc::group) -> Account {
     // SAFETY: the caller guarantees that the record's strings are still alive.
-    unsafe { Account { name: copy_c_string(record.gr_name), id: record.gr_gid, home: Vec::new() } }
+    unsafe {
+        Account { name: copy_c_string(record.gr_name), id: record.gr_gid, home_dir: Vec::new() }
+    }
 }
 
 /// # Safety
@@ -86,7 +88,7 @@ unsafe fn copy_c_string(pointer: *const c_char) -> Vec<u8> {
 
 /// Calls one of the `getpw*_r` or `getgr*_r` functions, with a larger buffer each time until the
 /// record fits.
-fn look_up<Record>(
+fn look_up_with_growing_buffer<Record>(
     call: impl Fn(*mut Record, *mut c_char, usize, *mut *mut Record) -> c_int,
     read: unsafe fn(&Record) -> Account,
 ) -> io::Result<Option<Account>> {

@@ -135,27 +135,29 @@ impl<'a> Entry<'a> {
         match column {
             Column::Node => Value::borrowed_text(self.node.as_bytes()),
             Column::Path => Value::borrowed_text(self.path),
-            Column::Dir => Value::borrowed_text(self.dir()),
+            Column::Dir => Value::borrowed_text(self.parent_dir()),
             Column::Name => Value::borrowed_text(self.name()),
             Column::Ext => Value::Text(self.ext()),
             Column::Kind => Value::borrowed_text(self.kind.name().as_bytes()),
             Column::Size => attributes.size.into(),
-            Column::Allocated => attributes.allocated.into(),
+            Column::Allocated => attributes.allocated_bytes.into(),
             Column::Mtime => Value::Int(attributes.mtime),
             Column::Ctime => Value::Int(attributes.ctime),
             Column::Atime => Value::Int(attributes.atime),
             Column::Uid => attributes.uid.into(),
-            Column::Owner => {
-                Value::text(accounts::column_value(AccountDatabase::Users, attributes.uid))
-            }
+            Column::Owner => Value::text(accounts::name_or_id_recording_failure(
+                AccountDatabase::Users,
+                attributes.uid,
+            )),
             Column::Gid => attributes.gid.into(),
-            Column::Group => {
-                Value::text(accounts::column_value(AccountDatabase::Groups, attributes.gid))
-            }
+            Column::Group => Value::text(accounts::name_or_id_recording_failure(
+                AccountDatabase::Groups,
+                attributes.gid,
+            )),
             Column::Mode => attributes.mode.into(),
-            Column::Links => attributes.links.into(),
+            Column::Links => attributes.hard_link_count.into(),
             Column::Inode => attributes.inode.into(),
-            Column::Depth => self.depth.into(),
+            Column::Depth => self.depth_below_query_root.into(),
         }
     }
 }

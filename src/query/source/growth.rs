@@ -23,5 +23,5 @@ pub const SCHEMA: &[Column] = &[
 #[derive(Clone, Debug, PartialEq)]
 pub struct GrowthSource {
     /// How far back from now the changes are counted.
-    pub period: Duration,
+    pub lookback_period: Duration,
 }

@@ -12,7 +12,7 @@ pub const SCHEMA: &[Column] = entries::SCHEMA;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct NearestFilesSource {
     /// Whether the search may use the similarity index, which can miss some of the nearest files.
-    pub is_approximate: bool,
+    pub allows_approximate_search: bool,
     /// The file that the search starts from, which is left out of the results.
     pub reference_file: Option<ReferenceFile>,
 }

@@ -10,5 +10,5 @@ pub const SCHEMA: &[Column] = entries::SCHEMA;
 #[derive(Clone, Debug, PartialEq)]
 pub struct XmlElementsSource {
     /// A document is a row if the path of one of its elements matches this pattern.
-    pub pattern: Pattern,
+    pub element_path_pattern: Pattern,
 }

@@ -10,14 +10,14 @@ use crate::query::{Table, spelling};
 /// The clauses of a `SELECT` statement that Glance supports.
 pub struct SelectClauses<'a> {
     /// The position of the `SELECT` keyword.
-    pub span: Span,
+    pub select_keyword_span: Span,
     pub distinct: bool,
     pub projection: &'a [ast::SelectItem],
     pub table: Table,
     /// The name that qualifies columns, as `f` does in `f.size`: the table's alias, or else its
     /// name.
-    pub qualifier: &'a str,
-    pub selection: Option<&'a ast::Expr>,
+    pub table_qualifier: &'a str,
+    pub where_condition: Option<&'a ast::Expr>,
     pub group_by: &'a [ast::Expr],
     pub having: Option<&'a ast::Expr>,
     pub order_by: &'a [ast::OrderByExpr],
@@ -59,7 +59,7 @@ impl<'a> SelectClauses<'a> {
             other => return Err(CompileError::unsupported(other.span(), other)),
         };
         refuse_unsupported(
-            clauses.span,
+            clauses.select_keyword_span,
             &[
                 (fetch.is_some(), "FETCH"),
                 (!locks.is_empty() || for_clause.is_some(), "FOR"),
@@ -75,7 +75,7 @@ impl<'a> SelectClauses<'a> {
             }
             Some(other) => {
                 return Err(CompileError::unsupported(other.span(), other)
-                    .with_fallback_position(clauses.span));
+                    .with_fallback_position(clauses.select_keyword_span));
             }
         };
         (clauses.limit, clauses.offset) = match limit_clause {
@@ -84,7 +84,10 @@ impl<'a> SelectClauses<'a> {
                 (Some(limit), Some(offset))
             }
             Some(ast::LimitClause::LimitOffset { limit, offset, limit_by }) => {
-                refuse_unsupported(clauses.span, &[(!limit_by.is_empty(), "LIMIT BY")])?;
+                refuse_unsupported(
+                    clauses.select_keyword_span,
+                    &[(!limit_by.is_empty(), "LIMIT BY")],
+                )?;
                 (limit.as_ref(), offset.as_ref().map(|offset| &offset.value))
             }
         };
@@ -151,7 +154,7 @@ impl<'a> SelectClauses<'a> {
         };
         let (table, qualifier) = match from.as_slice() {
             [] => {
-                return Err(CompileError::at(
+                return Err(CompileError::at_span(
                     span,
                     "the query has no FROM; add FROM files, dirs or entries",
                 ));
@@ -167,12 +170,12 @@ impl<'a> SelectClauses<'a> {
             }
         };
         Ok(Self {
-            span,
+            select_keyword_span: span,
             distinct: *distinct == Some(ast::Distinct::Distinct),
             projection,
             table,
-            qualifier,
-            selection: selection.as_ref(),
+            table_qualifier: qualifier,
+            where_condition: selection.as_ref(),
             group_by,
             having: having.as_ref(),
             order_by: &[],
@@ -212,7 +215,7 @@ fn resolve_table(relation: &ast::TableFactor) -> Result<(Table, &str)> {
         let message = format!(
             "there is no table {name}; did you mean {nearest}? The tables are files, dirs and entries"
         );
-        return Err(CompileError::at(name.span, message));
+        return Err(CompileError::at_span(name.span, message));
     };
     match alias {
         None => Ok((table, &name.value)),

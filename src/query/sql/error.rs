@@ -9,7 +9,7 @@ use unicode_width::UnicodeWidthStr;
 pub type Result<T> = std::result::Result<T, CompileError>;
 
 /// How many characters of the query to show on each side of an error.
-const CONTEXT_CHARS: usize = 60;
+const EXCERPT_CHARS_PER_SIDE: usize = 60;
 
 /// An error found while compiling SQL. [`Self::into_sql_error`] adds the excerpt that is shown to
 /// the user.
@@ -23,7 +23,7 @@ pub struct CompileError {
 enum ErrorPosition {
     Unknown,
     At(Location),
-    End,
+    EndOfQuery,
 }
 
 impl CompileError {
@@ -31,16 +31,16 @@ impl CompileError {
         Self { message: message.to_string(), position: ErrorPosition::Unknown }
     }
 
-    pub fn at(span: Span, message: impl fmt::Display) -> Self {
+    pub fn at_span(span: Span, message: impl fmt::Display) -> Self {
         Self::without_position(message).with_fallback_position(span)
     }
 
     pub fn unsupported(span: Span, what: impl fmt::Display) -> Self {
         let mut what = what.to_string();
-        if let Some((cut, _)) = what.char_indices().nth(CONTEXT_CHARS) {
+        if let Some((cut, _)) = what.char_indices().nth(EXCERPT_CHARS_PER_SIDE) {
             what.replace_range(cut.., "…");
         }
-        Self::at(span, format!("{what} is not supported; `glance query --help` lists what is"))
+        Self::at_span(span, format!("{what} is not supported; `glance query --help` lists what is"))
     }
 
     pub fn has_position(&self) -> bool {
@@ -62,9 +62,9 @@ impl CompileError {
         let ErrorPosition::At(location) = self.position else { return self };
         let first_word = self.message.split(' ').next().unwrap_or_default();
         let mut following = tokens.iter().skip_while(|token| token.span.start != location);
-        if following.next().is_some_and(|token| is_word(token, "select"))
+        if following.next().is_some_and(|token| token_matches_word(token, "select"))
             && first_word.bytes().all(|letter| letter.is_ascii_uppercase())
-            && let Some(keyword) = following.find(|token| is_word(token, first_word))
+            && let Some(keyword) = following.find(|token| token_matches_word(token, first_word))
         {
             self.position = ErrorPosition::At(keyword.span.start);
         }
@@ -79,11 +79,11 @@ impl CompileError {
     /// message.
     pub fn from_parser(error: &ParserError) -> Self {
         let (ParserError::ParserError(text) | ParserError::TokenizerError(text)) = error else {
-            return Self::too_deep();
+            return Self::nested_too_deeply();
         };
         let (message, position) = match split_off_location(text) {
             Some((message, location)) => (message, ErrorPosition::At(location)),
-            None => (text.as_str(), ErrorPosition::End),
+            None => (text.as_str(), ErrorPosition::EndOfQuery),
         };
         let message = message
             .replace("Expected: ", "expected ")
@@ -92,7 +92,7 @@ impl CompileError {
         Self { message, position }
     }
 
-    pub fn too_deep() -> Self {
+    pub fn nested_too_deeply() -> Self {
         Self::without_position(
             "the query nests too deeply; use fewer parentheses and operators in a row",
         )
@@ -105,7 +105,7 @@ impl CompileError {
             ErrorPosition::At(location) => {
                 Some(Excerpt::new(sql, location.line as usize, location.column as usize))
             }
-            ErrorPosition::End => {
+            ErrorPosition::EndOfQuery => {
                 let last_line = sql.trim_end().split('\n').enumerate().last();
                 last_line
                     .map(|(index, text)| Excerpt::new(sql, index + 1, text.chars().count() + 1))
@@ -115,7 +115,7 @@ impl CompileError {
     }
 }
 
-fn is_word(token: &TokenWithSpan, expected: &str) -> bool {
+fn token_matches_word(token: &TokenWithSpan, expected: &str) -> bool {
     matches!(&token.token, Token::Word(word) if word.value.eq_ignore_ascii_case(expected))
 }
 
@@ -139,8 +139,8 @@ pub struct SqlError {
 struct Excerpt {
     line: usize,
     column: usize,
-    before: String,
-    after: String,
+    text_before_error: String,
+    text_from_error: String,
 }
 
 impl Excerpt {
@@ -152,15 +152,18 @@ impl Excerpt {
             .map(|character| if character.is_control() { ' ' } else { character })
             .collect();
         let offset = column.saturating_sub(1).min(printable.len());
-        let before = printable[offset.saturating_sub(CONTEXT_CHARS)..offset].iter().collect();
-        let after = printable[offset..].iter().take(CONTEXT_CHARS).collect();
-        Self { line, column, before, after }
+        let before =
+            printable[offset.saturating_sub(EXCERPT_CHARS_PER_SIDE)..offset].iter().collect();
+        let after = printable[offset..].iter().take(EXCERPT_CHARS_PER_SIDE).collect();
+        Self { line, column, text_before_error: before, text_from_error: after }
     }
 }
 
 impl fmt::Display for SqlError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Some(Excerpt { line, column, before, after }) = &self.excerpt else {
+        let Some(Excerpt { line, column, text_before_error: before, text_from_error: after }) =
+            &self.excerpt
+        else {
             return f.write_str(&self.message);
         };
         let indent = " ".repeat(before.width());

@@ -7,7 +7,7 @@ use sqlparser::ast::{self, BinaryOperator, Spanned};
 use super::clauses::{SelectClauses, is_plain_wildcard, refuse_unsupported, unqualified_name};
 use super::error::{CompileError, Result};
 use super::hints;
-use super::scalar::{AliasLookup, ExprCompiler, flatten_operands};
+use super::scalar::{AliasLookup, ExprCompiler, flatten_operator_chain};
 use super::typing::{self, TypedExpr};
 use crate::base::times;
 use crate::query::{
@@ -95,18 +95,18 @@ impl ExprCompiler<'_> {
             | (_, ValueType::Bytes | ValueType::Duration) => value_type,
             (_, other) if other.is_numeric() => ValueType::Number,
             (_, other) => {
-                return Err(CompileError::at(
+                return Err(CompileError::at_span(
                     argument.span(),
-                    format!("{} cannot be added up", other.noun()),
+                    format!("{} cannot be added up", other.name_in_error_messages()),
                 ));
             }
         };
         let slot = position_or_push(&mut self.aggregates, Aggregate { function, argument: expr });
-        Ok(TypedExpr { expr: Expr::Slot(slot), value_type })
+        Ok(TypedExpr { expr: Expr::GroupKeyOrAggregate(slot), value_type })
     }
 
     fn compile_scalar_function(&mut self, name: &str, written: &[&ast::Expr]) -> Result<TypedExpr> {
-        let mut arguments = self.compile_all(written.iter().copied())?;
+        let mut arguments = self.compile_exprs(written.iter().copied())?;
         let types: Vec<ValueType> = arguments.iter().map(|argument| argument.value_type).collect();
         let (op, value_type) = match (name, types.as_slice()) {
             ("now" | "current_timestamp", []) => {
@@ -132,7 +132,8 @@ impl ExprCompiler<'_> {
             }
             ("coalesce", [_, ..]) => (
                 Op::Coalesce,
-                typing::unify(&mut arguments, self.now).map_err(CompileError::without_position)?,
+                typing::coerce_to_common_type(&mut arguments, self.now)
+                    .map_err(CompileError::without_position)?,
             ),
             _ => {
                 let expected = match name {
@@ -153,30 +154,34 @@ impl ExprCompiler<'_> {
     pub fn compile_exists(&mut self, subquery: &ast::Query) -> Result<Expr> {
         let inner = SelectClauses::from_query(subquery)?;
         let wrong_form = || {
-            CompileError::at(
-                inner.span,
+            CompileError::at_span(
+                inner.select_keyword_span,
                 format!("EXISTS is supported only in the form {EXISTS_FORM}"),
             )
         };
         let may_have_subquery = self.allows_subqueries && self.table == Table::Dirs;
-        let outer = match &self.qualifier {
-            Some(outer) if may_have_subquery && !outer.eq_ignore_ascii_case(inner.qualifier) => {
+        let outer = match &self.table_qualifier {
+            Some(outer)
+                if may_have_subquery && !outer.eq_ignore_ascii_case(inner.table_qualifier) =>
+            {
                 outer.clone()
             }
             _ => return Err(wrong_form()),
         };
         refuse_unsupported(
-            inner.span,
+            inner.select_keyword_span,
             &[
                 (!inner.group_by.is_empty() || inner.having.is_some(), "grouping within EXISTS"),
                 (!inner.order_by.is_empty(), "ORDER BY within EXISTS"),
                 (inner.limit.is_some() || inner.offset.is_some(), "LIMIT within EXISTS"),
             ],
         )?;
-        let conjuncts =
-            flatten_operands(inner.selection.ok_or_else(wrong_form)?, &BinaryOperator::And);
+        let conjuncts = flatten_operator_chain(
+            inner.where_condition.ok_or_else(wrong_form)?,
+            &BinaryOperator::And,
+        );
         let equates = |part: &&ast::Expr, own, theirs| {
-            is_column_equality(part, (inner.qualifier, own), (&outer, theirs))
+            is_column_equality(part, (inner.table_qualifier, own), (&outer, theirs))
         };
         if !conjuncts.iter().any(|part| equates(part, "dir", "path")) {
             return Err(wrong_form());
@@ -187,9 +192,9 @@ impl ExprCompiler<'_> {
             .into_iter()
             .filter(|part| !equates(part, "dir", "path") && !equates(part, "node", "node"));
 
-        self.outer_qualifier = self.qualifier.replace(inner.qualifier.into());
+        self.outer_table_qualifier = self.table_qualifier.replace(inner.table_qualifier.into());
         let outer_allows_aggregates = replace(&mut self.allows_aggregates, false);
-        let outer_aliases = replace(&mut self.aliases, AliasLookup::Disabled);
+        let outer_aliases = replace(&mut self.alias_lookup, AliasLookup::Disabled);
         let outer_table = replace(&mut self.table, inner.table);
         self.allows_subqueries = false;
         // The subquery's columns do not affect the result. They are compiled only to report errors.
@@ -199,7 +204,7 @@ impl ExprCompiler<'_> {
                 | ast::SelectItem::ExprWithAlias { expr, alias: _ } => {
                     self.compile_expr(expr)?;
                 }
-                _ if is_plain_wildcard(item, inner.qualifier) => {}
+                _ if is_plain_wildcard(item, inner.table_qualifier) => {}
                 other => return Err(CompileError::unsupported(other.span(), other)),
             }
         }
@@ -208,8 +213,8 @@ impl ExprCompiler<'_> {
         self.allows_subqueries = true;
         self.table = outer_table;
         self.allows_aggregates = outer_allows_aggregates;
-        self.aliases = outer_aliases;
-        self.qualifier = self.outer_qualifier.take();
+        self.alias_lookup = outer_aliases;
+        self.table_qualifier = self.outer_table_qualifier.take();
 
         let filter = (!conditions.is_empty()).then_some(Expr::Call(Op::And, conditions));
         let subquery = ExistsSubquery { table: inner.table, filter };
@@ -219,7 +224,7 @@ impl ExprCompiler<'_> {
 
 /// Returns an error with a suggestion if there is no function of this name.
 fn check_function_name(name: &str) -> Result<()> {
-    if let Some(message) = hints::explain_pattern_function(name) {
+    if let Some(message) = hints::explain_unsupported_pattern_function(name) {
         return Err(CompileError::without_position(message));
     }
     let aggregate_names = AGGREGATE_FUNCTIONS.map(|(known, _)| known);

@@ -14,14 +14,14 @@ use crate::query::{
 
 /// File modes and masks that people do write in decimal on purpose, such as 420 for 0644. They get
 /// no hint.
-const COMMON_MODES: [i128; 15] = [
+const MODES_OFTEN_WRITTEN_IN_DECIMAL: [i128; 15] = [
     0o111, 0o222, 0o444, 0o555, 0o600, 0o640, 0o644, 0o660, 0o664, 0o666, 0o700, 0o750, 0o755,
     0o775, 0o777,
 ];
 const PERMISSION_BITS: i128 = 0o7777;
-const PATTERN_OPERATORS: [&str; 7] =
+const UNSUPPORTED_PATTERN_OPERATORS: [&str; 7] =
     ["GLOB", "REGEXP", "REGEX", "RLIKE", "MATCH", "MATCHES", "CONTAINS"];
-const PATTERN_FUNCTIONS: [&str; 13] = [
+const UNSUPPORTED_PATTERN_FUNCTIONS: [&str; 13] = [
     "glob",
     "regexp",
     "regexp_like",
@@ -41,7 +41,7 @@ const USE_LIKE_ADVICE: &str = "use LIKE, or ILIKE to ignore case, with % for any
 
 /// Returns hints on a comparison or a bitwise operation. The operands may be in any order, and must
 /// not have been coerced to one type yet.
-pub fn for_operation(op: Op, operands: &[TypedExpr], table: Table) -> Vec<String> {
+pub fn for_comparison_or_bitwise_op(op: Op, operands: &[TypedExpr], table: Table) -> Vec<String> {
     let is_equality = matches!(op, Op::Eq | Op::Ne | Op::In);
     let mut hints = Vec::new();
     let Some((first, others)) = operands.split_first() else { return hints };
@@ -69,7 +69,8 @@ pub fn for_operation(op: Op, operands: &[TypedExpr], table: Table) -> Vec<String
 /// Returns a hint if a number that is compared with a file mode was probably meant to be octal.
 fn decimal_mode_hint(number: i128) -> Option<String> {
     let as_octal = i128::from_str_radix(&number.to_string(), 8).ok()?;
-    let is_meant = number < 8 || number.count_ones() == 1 || COMMON_MODES.contains(&number);
+    let is_meant =
+        number < 8 || number.count_ones() == 1 || MODES_OFTEN_WRITTEN_IN_DECIMAL.contains(&number);
     (!is_meant).then(|| {
         format!(
             "{number} is read as a decimal number, which is the mode 0{number:o}; for the octal \
@@ -191,8 +192,8 @@ pub fn for_null_test(subject: &Expr) -> Option<String> {
 }
 
 /// Returns an error message if `name` is a function that other databases use to match text.
-pub fn explain_pattern_function(name: &str) -> Option<String> {
-    PATTERN_FUNCTIONS
+pub fn explain_unsupported_pattern_function(name: &str) -> Option<String> {
+    UNSUPPORTED_PATTERN_FUNCTIONS
         .contains(&name)
         .then(|| format!("there is no function {name}; {USE_LIKE_ADVICE}, as in name LIKE '%.c'"))
 }
@@ -203,8 +204,8 @@ pub fn explain_compile_failure(tokens: &[TokenWithSpan]) -> Option<CompileError>
     tokens.iter().enumerate().find_map(|(index, TokenWithSpan { token, span })| {
         let next = tokens.get(index + 1).map(|next| &next.token);
         let message = explain_confusable_character(token)
-            .or_else(|| explain_pattern_operator(token, next?))?;
-        Some(CompileError::at(*span, message))
+            .or_else(|| explain_unsupported_pattern_operator(token, next?))?;
+        Some(CompileError::at_span(*span, message))
     })
 }
 
@@ -213,13 +214,13 @@ fn explain_confusable_character(token: &Token) -> Option<String> {
     Some(format!("this is {}", ConfusableChar::from_char(*character)?))
 }
 
-fn explain_pattern_operator(token: &Token, next: &Token) -> Option<String> {
+fn explain_unsupported_pattern_operator(token: &Token, next: &Token) -> Option<String> {
     let operator = token.to_string().to_uppercase();
     if operator == "SIMILAR" && next.to_string().eq_ignore_ascii_case("TO") {
         return Some(format!("SIMILAR TO is not supported; {USE_LIKE_ADVICE}, as in LIKE '%.c'"));
     }
     let is_tilde = operator.contains('~') && operator.chars().all(|sign| "!~*".contains(sign));
-    if !is_tilde && !PATTERN_OPERATORS.contains(&operator.as_str()) {
+    if !is_tilde && !UNSUPPORTED_PATTERN_OPERATORS.contains(&operator.as_str()) {
         return None;
     }
     let pattern = match next {

@@ -50,9 +50,12 @@ pub fn compile_with_hints(
     sql: &str,
     now: &ZonedDateTime,
 ) -> std::result::Result<(Plan, Vec<QueryHint>), SqlError> {
-    with_parser(sql, |parser| {
+    tokenize_and_run_parser(sql, |parser| {
         if !parser.peek_keyword(Keyword::SELECT) && !parser.peek_keyword(Keyword::WITH) {
-            return Err(CompileError::at(parser.peek_token().span, "a query starts with SELECT"));
+            return Err(CompileError::at_span(
+                parser.peek_token().span,
+                "a query starts with SELECT",
+            ));
         }
         let query = parse_to_end(parser, Parser::parse_query)?;
         select::compile(&query, now)
@@ -61,12 +64,12 @@ pub fn compile_with_hints(
 
 /// Adds a condition, written as it would be after `WHERE`, to a plan's filter. Returns hints on
 /// likely mistakes in the condition.
-pub fn add_condition(
+pub fn add_where_condition(
     plan: &mut Plan,
     condition: &str,
     now: &ZonedDateTime,
 ) -> std::result::Result<Vec<QueryHint>, SqlError> {
-    let (added, hints) = with_parser(condition, |parser| {
+    let (added, hints) = tokenize_and_run_parser(condition, |parser| {
         let condition = parse_to_end(parser, Parser::parse_expr)?;
         let mut compiler = ExprCompiler::new(plan.source.table(), None, now).without_subqueries();
         Ok((compiler.compile_condition(&condition)?, compiler.hints))
@@ -85,14 +88,15 @@ fn parse_to_end<'a, T>(
     while parser.consume_token(&Token::SemiColon) {}
     match parser.peek_token() {
         TokenWithSpan { token: Token::EOF, .. } => Ok(parsed),
-        TokenWithSpan { token, span } => {
-            Err(CompileError::at(span, format!("expected the query to end, but found {token}")))
-        }
+        TokenWithSpan { token, span } => Err(CompileError::at_span(
+            span,
+            format!("expected the query to end, but found {token}"),
+        )),
     }
 }
 
 /// Tokenizes `sql`, runs `compile` on a parser of the tokens, and prepares any error for display.
-fn with_parser<T: Send>(
+fn tokenize_and_run_parser<T: Send>(
     sql: &str,
     compile: impl FnOnce(&mut Parser<'_>) -> Result<T> + Send,
 ) -> std::result::Result<T, SqlError> {
@@ -137,7 +141,7 @@ fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
     tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
     if let Some(excess) = tokens.get(MAX_TOKENS) {
         let message = format!("the query has more than {MAX_TOKENS} words and symbols; shorten it");
-        return Err(CompileError::at(excess.span, message));
+        return Err(CompileError::at_span(excess.span, message));
     }
     let mut tokens = quote_sizes_and_modes(tokens)?;
     // `group` is also the name of a column, so it is a keyword only when `BY` follows it.
@@ -169,7 +173,7 @@ fn quote_sizes_and_modes(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan
             if let Some(unit) = tokens.next_if(is_unit) {
                 let text = format!("{digits}{}", unit.token);
                 span = span.union(&unit.span);
-                units::parse_size(&text).map_err(|reason| CompileError::at(span, reason))?;
+                units::parse_size(&text).map_err(|reason| CompileError::at_span(span, reason))?;
                 token = Token::SingleQuotedString(text);
             } else if digits.len() > 2
                 && digits.starts_with('0')

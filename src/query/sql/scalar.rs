@@ -38,19 +38,19 @@ pub enum AliasLookup {
 pub struct ExprCompiler<'a> {
     pub now: &'a ZonedDateTime,
     pub table: Table,
-    pub qualifier: Option<String>,
+    pub table_qualifier: Option<String>,
     /// While an `EXISTS` subquery is being compiled, the table qualifier of the enclosing query.
-    pub outer_qualifier: Option<String>,
+    pub outer_table_qualifier: Option<String>,
     pub allows_subqueries: bool,
     pub allows_aggregates: bool,
-    pub aliases: AliasLookup,
-    pub outputs: Vec<OutputColumn>,
+    pub alias_lookup: AliasLookup,
+    pub output_columns: Vec<OutputColumn>,
     pub aggregates: Vec<Aggregate>,
     pub subqueries: Vec<ExistsSubquery>,
     pub hints: Vec<QueryHint>,
-    depth: usize,
-    term_count: usize,
-    like_count: usize,
+    nesting_depth: usize,
+    expr_node_count: usize,
+    like_pattern_count: usize,
 }
 
 impl<'a> ExprCompiler<'a> {
@@ -58,18 +58,18 @@ impl<'a> ExprCompiler<'a> {
         Self {
             now,
             table,
-            qualifier: qualifier.map(String::from),
-            outer_qualifier: None,
+            table_qualifier: qualifier.map(String::from),
+            outer_table_qualifier: None,
             allows_subqueries: true,
             allows_aggregates: false,
-            aliases: AliasLookup::Disabled,
-            outputs: Vec::new(),
+            alias_lookup: AliasLookup::Disabled,
+            output_columns: Vec::new(),
             aggregates: Vec::new(),
             subqueries: Vec::new(),
             hints: Vec::new(),
-            depth: 0,
-            term_count: 0,
-            like_count: 0,
+            nesting_depth: 0,
+            expr_node_count: 0,
+            like_pattern_count: 0,
         }
     }
 
@@ -82,27 +82,31 @@ impl<'a> ExprCompiler<'a> {
         if value_type.is_numeric() {
             return Ok(expr);
         }
-        Err(CompileError::at(
+        Err(CompileError::at_span(
             written.span(),
             format!(
                 "expected a condition, but this is {}; compare it with something",
-                value_type.noun()
+                value_type.name_in_error_messages()
             ),
         ))
     }
 
     pub fn compile_expr(&mut self, written: &ast::Expr) -> Result<TypedExpr> {
-        self.depth += 1;
-        let compiled = match self.count_against_limits(1) {
-            Ok(()) if self.depth > Expr::MAX_DEPTH => Err(CompileError::too_deep()),
-            Ok(()) => self.compile_without_limits(written),
+        self.nesting_depth += 1;
+        let compiled = match self.count_nodes_and_check_limits(1) {
+            Ok(()) if self.nesting_depth > Expr::MAX_DEPTH => {
+                Err(CompileError::nested_too_deeply())
+            }
+            Ok(()) => self.compile_by_expr_kind(written),
             Err(error) => Err(error),
         };
-        self.depth -= 1;
+        self.nesting_depth -= 1;
         match compiled {
             // Two levels are reserved for the `AND` that may join this condition to another.
-            Ok(typed) if self.depth == 0 && typed.expr.depth() + 2 > Expr::MAX_DEPTH => {
-                Err(CompileError::too_deep().with_fallback_position(written.span()))
+            Ok(typed)
+                if self.nesting_depth == 0 && typed.expr.nesting_depth() + 2 > Expr::MAX_DEPTH =>
+            {
+                Err(CompileError::nested_too_deeply().with_fallback_position(written.span()))
             }
             // Computing a span walks the whole expression, so it is done only when it is needed.
             Err(error) if !error.has_position() => {
@@ -114,9 +118,9 @@ impl<'a> ExprCompiler<'a> {
 
     /// Adds `terms` to the count of expression nodes, and fails if the query has too many nodes or
     /// `LIKE` patterns.
-    fn count_against_limits(&mut self, terms: usize) -> Result<()> {
-        self.term_count += terms;
-        if self.term_count > MAX_TERMS || self.like_count > MAX_LIKES {
+    fn count_nodes_and_check_limits(&mut self, terms: usize) -> Result<()> {
+        self.expr_node_count += terms;
+        if self.expr_node_count > MAX_TERMS || self.like_pattern_count > MAX_LIKES {
             let message = format!(
                 "the query has more than {MAX_TERMS} terms or {MAX_LIKES} LIKE patterns; shorten it"
             );
@@ -126,25 +130,25 @@ impl<'a> ExprCompiler<'a> {
     }
 
     fn add_hints(&mut self, texts: impl IntoIterator<Item = String>) {
-        for hint in texts.into_iter().map(QueryHint::always) {
+        for hint in texts.into_iter().map(QueryHint::always_shown) {
             if self.hints.len() < MAX_HINTS && !self.hints.contains(&hint) {
                 self.hints.push(hint);
             }
         }
     }
 
-    pub fn compile_all<'e>(
+    pub fn compile_exprs<'e>(
         &mut self,
         written: impl IntoIterator<Item = &'e ast::Expr>,
     ) -> Result<Vec<TypedExpr>> {
         written.into_iter().map(|expr| self.compile_expr(expr)).collect()
     }
 
-    fn compile_without_limits(&mut self, written: &ast::Expr) -> Result<TypedExpr> {
+    fn compile_by_expr_kind(&mut self, written: &ast::Expr) -> Result<TypedExpr> {
         use ast::Expr as Sql;
         match written {
             Sql::Nested(inner) => self.compile_expr(inner),
-            Sql::Identifier(name) => self.resolve_name(name),
+            Sql::Identifier(name) => self.resolve_column_or_alias(name),
             Sql::CompoundIdentifier(parts) if parts.len() == 2 => {
                 self.resolve_qualified_name(&parts[0], &parts[1])
             }
@@ -175,18 +179,18 @@ impl<'a> ExprCompiler<'a> {
                 };
                 let zero = TypedExpr::literal(Value::Int(0), zero_type);
                 let op = if *sign == UnaryOperator::Minus { Op::Subtract } else { Op::Add };
-                typing::arithmetic(op, zero, operand, self.now)
+                typing::build_checked_arithmetic(op, zero, operand, self.now)
                     .map_err(CompileError::without_position)
             }
             Sql::BinaryOp { op: joiner @ (BinaryOperator::And | BinaryOperator::Or), .. } => {
                 let mut conditions = Vec::new();
-                for operand in flatten_operands(written, joiner) {
+                for operand in flatten_operator_chain(written, joiner) {
                     conditions.push(TypedExpr::boolean(self.compile_condition(operand)?));
                 }
                 let op = if *joiner == BinaryOperator::And { Op::And } else { Op::Or };
                 Ok(TypedExpr::call(op, conditions, ValueType::Bool))
             }
-            Sql::BinaryOp { left, op, right } => self.compile_binary(left, op, right),
+            Sql::BinaryOp { left, op, right } => self.compile_binary_operator(left, op, right),
             Sql::IsNull(operand) | Sql::IsNotNull(operand) => {
                 let operand = self.compile_expr(operand)?;
                 self.add_hints(hints::for_null_test(&operand.expr));
@@ -225,16 +229,18 @@ impl<'a> ExprCompiler<'a> {
         }
     }
 
-    fn resolve_name(&mut self, name: &ast::Ident) -> Result<TypedExpr> {
-        let output =
-            self.outputs.iter().position(|output| output.name.eq_ignore_ascii_case(&name.value));
+    fn resolve_column_or_alias(&mut self, name: &ast::Ident) -> Result<TypedExpr> {
+        let output = self
+            .output_columns
+            .iter()
+            .position(|output| output.name.eq_ignore_ascii_case(&name.value));
         let is_column = Column::from_name(&name.value).is_some();
-        match (output, self.aliases) {
+        match (output, self.alias_lookup) {
             (Some(position), AliasLookup::BeforeColumns) => {
-                self.resolve_output(position, name.span)
+                self.resolve_output_column(position, name.span)
             }
             (Some(position), AliasLookup::AfterColumns) if !is_column => {
-                self.resolve_output(position, name.span)
+                self.resolve_output_column(position, name.span)
             }
             _ => resolve_column(name, self.table),
         }
@@ -242,17 +248,19 @@ impl<'a> ExprCompiler<'a> {
 
     /// Returns the expression of the output column at `position`, for a later clause that refers to
     /// it by alias or by number.
-    pub fn resolve_output(&mut self, position: usize, span: Span) -> Result<TypedExpr> {
-        let OutputColumn { name, value_type, expr } = self.outputs[position].clone();
-        if !self.allows_aggregates && expr.any_subexpr(&|part| matches!(part, Expr::Slot(_))) {
-            return Err(CompileError::at(
+    pub fn resolve_output_column(&mut self, position: usize, span: Span) -> Result<TypedExpr> {
+        let OutputColumn { name, value_type, expr } = self.output_columns[position].clone();
+        if !self.allows_aggregates
+            && expr.any_subexpr(&|part| matches!(part, Expr::GroupKeyOrAggregate(_)))
+        {
+            return Err(CompileError::at_span(
                 span,
                 format!(
                     "{name} is an aggregate, which cannot be used here; use HAVING to filter on it"
                 ),
             ));
         }
-        self.count_against_limits(count_terms(&expr))?;
+        self.count_nodes_and_check_limits(count_expr_nodes(&expr))?;
         Ok(TypedExpr { expr, value_type })
     }
 
@@ -264,22 +272,22 @@ impl<'a> ExprCompiler<'a> {
         let matches_qualifier = |known: &Option<String>| {
             known.as_ref().is_some_and(|known| known.eq_ignore_ascii_case(&qualifier.value))
         };
-        if matches_qualifier(&self.qualifier) {
+        if matches_qualifier(&self.table_qualifier) {
             resolve_column(name, self.table)
-        } else if matches_qualifier(&self.outer_qualifier) {
-            Err(CompileError::at(
+        } else if matches_qualifier(&self.outer_table_qualifier) {
+            Err(CompileError::at_span(
                 qualifier.span,
                 format!("within EXISTS, {qualifier} can be used only to equate its path with dir"),
             ))
         } else {
-            Err(CompileError::at(
+            Err(CompileError::at_span(
                 qualifier.span,
                 format!("no table here is called {qualifier}; write {name} alone"),
             ))
         }
     }
 
-    fn compile_binary(
+    fn compile_binary_operator(
         &mut self,
         left: &ast::Expr,
         written: &BinaryOperator,
@@ -312,11 +320,11 @@ impl<'a> ExprCompiler<'a> {
         }
         let operands = [self.compile_expr(left)?, self.compile_expr(right)?];
         if matches!(op, Op::BitAnd | Op::BitOr) {
-            self.add_hints(hints::for_operation(op, &operands, self.table));
+            self.add_hints(hints::for_comparison_or_bitwise_op(op, &operands, self.table));
         }
         let [first, second] = operands;
-        typing::arithmetic(op, first, second, self.now)
-            .map_err(|error| CompileError::at(right.span(), error))
+        typing::build_checked_arithmetic(op, first, second, self.now)
+            .map_err(|error| CompileError::at_span(right.span(), error))
     }
 
     fn compile_comparison<'e>(
@@ -325,15 +333,18 @@ impl<'a> ExprCompiler<'a> {
         written: impl IntoIterator<Item = &'e ast::Expr>,
     ) -> Result<TypedExpr> {
         let written: Vec<&ast::Expr> = written.into_iter().collect();
-        let mut values = self.compile_all(written.iter().copied())?;
+        let mut values = self.compile_exprs(written.iter().copied())?;
         let error_at_operand = |error| {
-            CompileError::at(written.get(1).map_or(Span::empty(), |second| second.span()), error)
+            CompileError::at_span(
+                written.get(1).map_or(Span::empty(), |second| second.span()),
+                error,
+            )
         };
         if matches!(op, Op::Eq | Op::Ne | Op::In) {
-            typing::check_kind_names(&values).map_err(error_at_operand)?;
+            typing::check_entry_kind_literals(&values).map_err(error_at_operand)?;
         }
-        self.add_hints(hints::for_operation(op, &values, self.table));
-        typing::unify(&mut values, self.now).map_err(error_at_operand)?;
+        self.add_hints(hints::for_comparison_or_bitwise_op(op, &values, self.table));
+        typing::coerce_to_common_type(&mut values, self.now).map_err(error_at_operand)?;
         Ok(TypedExpr::call(op, values, ValueType::Bool))
     }
 
@@ -346,38 +357,41 @@ impl<'a> ExprCompiler<'a> {
     ) -> Result<Expr> {
         let subject = self.compile_expr(text)?;
         if !matches!(subject.value_type, ValueType::Text | ValueType::Null) {
-            return Err(CompileError::at(
+            return Err(CompileError::at_span(
                 text.span(),
-                format!("LIKE applies to text, but this is {}", subject.value_type.noun()),
+                format!(
+                    "LIKE applies to text, but this is {}",
+                    subject.value_type.name_in_error_messages()
+                ),
             ));
         }
-        let escape = escape.map(|escape| self.compile_escape(escape)).transpose()?;
+        let escape = escape.map(|escape| self.compile_like_escape_char(escape)).transpose()?;
         let Expr::Literal(Value::Text(source)) = self.compile_expr(pattern)?.expr else {
-            return Err(CompileError::at(
+            return Err(CompileError::at_span(
                 pattern.span(),
                 "LIKE takes a pattern in single quotes, such as '%.log'",
             ));
         };
-        self.like_count += 1;
-        self.count_against_limits(0)?;
+        self.like_pattern_count += 1;
+        self.count_nodes_and_check_limits(0)?;
         let like = LikePattern::new(&source, escape, case)
-            .map_err(|error| CompileError::at(pattern.span(), error))?;
+            .map_err(|error| CompileError::at_span(pattern.span(), error))?;
         let typed = String::from_utf8_lossy(&source);
         self.add_hints(hints::for_like(&subject.expr, &typed, case, self.table));
         let Some(folded) = like.case_folded() else {
             return Ok(Expr::Like(Box::new(subject.expr), like));
         };
-        self.like_count += 1;
-        self.count_against_limits(count_terms(&subject.expr))?;
+        self.like_pattern_count += 1;
+        self.count_nodes_and_check_limits(count_expr_nodes(&subject.expr))?;
         let either = [like, folded].map(|like| Expr::Like(Box::new(subject.expr.clone()), like));
         Ok(Expr::call(Op::Or, either))
     }
 
-    fn compile_escape(&mut self, written: &ast::Expr) -> Result<char> {
+    fn compile_like_escape_char(&mut self, written: &ast::Expr) -> Result<char> {
         let escape = self.compile_expr(written)?;
         let character = escape.as_string_literal().and_then(|text| text.parse().ok());
         character.ok_or_else(|| {
-            CompileError::at(written.span(), "ESCAPE takes one character in single quotes")
+            CompileError::at_span(written.span(), "ESCAPE takes one character in single quotes")
         })
     }
 
@@ -388,10 +402,10 @@ impl<'a> ExprCompiler<'a> {
         otherwise: Option<&ast::Expr>,
     ) -> Result<TypedExpr> {
         let mut results =
-            self.compile_all(branches.iter().map(|branch| &branch.result).chain(otherwise))?;
+            self.compile_exprs(branches.iter().map(|branch| &branch.result).chain(otherwise))?;
         results.resize(branches.len() + 1, TypedExpr::literal(Value::Null, ValueType::Null));
-        let value_type =
-            typing::unify(&mut results, self.now).map_err(CompileError::without_position)?;
+        let value_type = typing::coerce_to_common_type(&mut results, self.now)
+            .map_err(CompileError::without_position)?;
         let mut arguments = Vec::new();
         for (index, result) in results.into_iter().enumerate() {
             if let Some(ast::CaseWhen { condition, result: _ }) = branches.get(index) {
@@ -427,15 +441,18 @@ impl<'a> ExprCompiler<'a> {
         };
         let text =
             leading_field.as_ref().map_or_else(|| text.clone(), |unit| format!("{text} {unit}"));
-        let nanos =
-            units::parse_time_span(&text, self.now).map_err(CompileError::without_position)?;
+        let nanos = units::parse_time_span_nanos(&text, self.now)
+            .map_err(CompileError::without_position)?;
         Ok(TypedExpr::literal(Value::Int(nanos), ValueType::Duration))
     }
 }
 
 /// Returns the operands of a chain such as `a AND b AND …`, however it is parenthesized. It does
 /// not recurse, since a chain can be very long.
-pub fn flatten_operands<'e>(written: &'e ast::Expr, joiner: &BinaryOperator) -> Vec<&'e ast::Expr> {
+pub fn flatten_operator_chain<'e>(
+    written: &'e ast::Expr,
+    joiner: &BinaryOperator,
+) -> Vec<&'e ast::Expr> {
     let mut operands = Vec::new();
     let mut pending = vec![written];
     while let Some(next) = pending.pop() {
@@ -450,8 +467,8 @@ pub fn flatten_operands<'e>(written: &'e ast::Expr, joiner: &BinaryOperator) -> 
     operands
 }
 
-fn count_terms(expr: &Expr) -> usize {
-    1 + expr.arguments().iter().map(count_terms).sum::<usize>()
+fn count_expr_nodes(expr: &Expr) -> usize {
+    1 + expr.arguments().iter().map(count_expr_nodes).sum::<usize>()
 }
 
 fn resolve_column(name: &ast::Ident, table: Table) -> Result<TypedExpr> {
@@ -464,7 +481,7 @@ fn resolve_column(name: &ast::Ident, table: Table) -> Result<TypedExpr> {
     let nearest = spelling::closest_match(&name.value, schema.iter().copied().map(Column::name))
         .unwrap_or_default();
     let hint = if name.quote_style == Some('"') { " Text goes in single quotes" } else { "" };
-    Err(CompileError::at(
+    Err(CompileError::at_span(
         name.span,
         format!("there is no column {name}; did you mean {nearest}?{hint}"),
     ))

@@ -12,32 +12,38 @@ use crate::query::{Expr, GroupKeys, Grouping, OutputColumn, Plan, SortKey, Value
 
 pub fn compile(query: &ast::Query, now: &ZonedDateTime) -> Result<(Plan, Vec<QueryHint>)> {
     let clauses = SelectClauses::from_query(query)?;
-    let mut compiler = ExprCompiler::new(clauses.table, Some(clauses.qualifier), now);
-    let mut plan = Plan::over(clauses.table);
+    let mut compiler = ExprCompiler::new(clauses.table, Some(clauses.table_qualifier), now);
+    let mut plan = Plan::scan_of_table(clauses.table);
     if let Some(offset) = clauses.offset {
-        plan.offset = compile_row_count(&mut compiler, offset)?;
+        plan.offset = compile_limit_or_offset(&mut compiler, offset)?;
     }
     if let Some(limit) = clauses.limit {
-        plan.limit = Some(compile_row_count(&mut compiler, limit)?);
+        plan.limit = Some(compile_limit_or_offset(&mut compiler, limit)?);
     }
 
     compiler.allows_aggregates = true;
     let mut spans = Vec::new();
     for item in clauses.projection {
-        plan.outputs.extend(compile_select_item(&mut compiler, item, clauses.qualifier)?);
-        spans.resize(plan.outputs.len(), item.span());
+        plan.output_columns.extend(compile_select_item(
+            &mut compiler,
+            item,
+            clauses.table_qualifier,
+        )?);
+        spans.resize(plan.output_columns.len(), item.span());
     }
-    compiler.outputs.clone_from(&plan.outputs);
+    compiler.output_columns.clone_from(&plan.output_columns);
 
-    compiler.aliases = AliasLookup::AfterColumns;
+    compiler.alias_lookup = AliasLookup::AfterColumns;
     let having = clauses.having.map(|having| compiler.compile_condition(having)).transpose()?;
     for key in clauses.order_by {
-        plan.order.push(compile_sort_key(&mut compiler, key)?);
+        plan.sort_keys.push(compile_sort_key(&mut compiler, key)?);
     }
 
     compiler.allows_aggregates = false;
-    plan.filter =
-        clauses.selection.map(|selection| compiler.compile_condition(selection)).transpose()?;
+    plan.filter = clauses
+        .where_condition
+        .map(|selection| compiler.compile_condition(selection))
+        .transpose()?;
     let mut keys = Vec::new();
     for key in clauses.group_by {
         keys.push(compile_expr_or_position(&mut compiler, key)?.expr);
@@ -47,25 +53,25 @@ pub fn compile(query: &ast::Query, now: &ZonedDateTime) -> Result<(Plan, Vec<Que
     let is_grouped = !keys.is_empty() || !aggregates.is_empty() || having.is_some();
     if clauses.distinct && is_grouped {
         return Err(CompileError::unsupported(
-            clauses.span,
+            clauses.select_keyword_span,
             "DISTINCT together with GROUP BY or an aggregate",
         ));
     }
     if clauses.distinct {
-        keys = plan.outputs.iter().map(|output| output.expr.clone()).collect();
+        keys = plan.output_columns.iter().map(|output| output.expr.clone()).collect();
     }
     if is_grouped || clauses.distinct {
-        for (output, span) in plan.outputs.iter_mut().zip(spans) {
-            output.expr = rewrite_for_groups(&output.expr, &keys)
+        for (output, span) in plan.output_columns.iter_mut().zip(spans) {
+            output.expr = rewrite_to_group_slots(&output.expr, &keys)
                 .map_err(|error| error.with_fallback_position(span))?;
         }
-        for (key, written) in plan.order.iter_mut().zip(clauses.order_by) {
-            key.expr = rewrite_for_groups(&key.expr, &keys)
+        for (key, written) in plan.sort_keys.iter_mut().zip(clauses.order_by) {
+            key.expr = rewrite_to_group_slots(&key.expr, &keys)
                 .map_err(|error| error.with_fallback_position(written.span()))?;
         }
         let having = match having.zip(clauses.having) {
             Some((having, written)) => Some(
-                rewrite_for_groups(&having, &keys)
+                rewrite_to_group_slots(&having, &keys)
                     .map_err(|error| error.with_fallback_position(written.span()))?,
             ),
             None => None,
@@ -112,10 +118,10 @@ fn compile_sort_key(compiler: &mut ExprCompiler<'_>, key: &ast::OrderByExpr) -> 
     // As in standard SQL, a bare name in ORDER BY refers to an output column in preference to a
     // table column.
     if matches!(expr, ast::Expr::Identifier(_)) {
-        compiler.aliases = AliasLookup::BeforeColumns;
+        compiler.alias_lookup = AliasLookup::BeforeColumns;
     }
     let expr = compile_expr_or_position(compiler, expr)?.expr;
-    compiler.aliases = AliasLookup::AfterColumns;
+    compiler.alias_lookup = AliasLookup::AfterColumns;
     let descending = *sort == Some(Desc);
     Ok(SortKey { expr, descending, nulls_first: nulls_first.unwrap_or(!descending) })
 }
@@ -132,29 +138,32 @@ fn compile_expr_or_position(
         return compiler.compile_expr(written);
     };
     match digits.parse::<usize>() {
-        Ok(position) if (1..=compiler.outputs.len()).contains(&position) => {
-            compiler.resolve_output(position - 1, *span)
+        Ok(position) if (1..=compiler.output_columns.len()).contains(&position) => {
+            compiler.resolve_output_column(position - 1, *span)
         }
-        _ => Err(CompileError::at(
+        _ => Err(CompileError::at_span(
             *span,
-            format!("there is no column {digits}; the query has {}", compiler.outputs.len()),
+            format!("there is no column {digits}; the query has {}", compiler.output_columns.len()),
         )),
     }
 }
 
 /// Compiles the argument of `LIMIT` or `OFFSET`.
-fn compile_row_count(compiler: &mut ExprCompiler<'_>, written: &ast::Expr) -> Result<u64> {
+fn compile_limit_or_offset(compiler: &mut ExprCompiler<'_>, written: &ast::Expr) -> Result<u64> {
     match compiler.compile_expr(written)?.expr {
         Expr::Literal(Value::Int(count)) if count >= 0 => Ok(count.try_into().unwrap_or(u64::MAX)),
-        _ => Err(CompileError::at(written.span(), "LIMIT and OFFSET take a whole number from 0")),
+        _ => Err(CompileError::at_span(
+            written.span(),
+            "LIMIT and OFFSET take a whole number from 0",
+        )),
     }
 }
 
 /// Rewrites an expression so that it can be evaluated on a group, whose slots hold the keys and
 /// then the aggregates. In the input, a slot is an index among the aggregates alone.
-fn rewrite_for_groups(expr: &Expr, keys: &[Expr]) -> Result<Expr> {
+fn rewrite_to_group_slots(expr: &Expr, keys: &[Expr]) -> Result<Expr> {
     if let Some(position) = keys.iter().position(|key| key == expr) {
-        return Ok(Expr::Slot(position));
+        return Ok(Expr::GroupKeyOrAggregate(position));
     }
     let ungrouped = |what: &str| {
         CompileError::without_position(format!(
@@ -163,15 +172,19 @@ fn rewrite_for_groups(expr: &Expr, keys: &[Expr]) -> Result<Expr> {
     };
     match expr {
         Expr::Literal(_) => Ok(expr.clone()),
-        Expr::Slot(aggregate) => Ok(Expr::Slot(keys.len() + aggregate)),
+        Expr::GroupKeyOrAggregate(aggregate) => {
+            Ok(Expr::GroupKeyOrAggregate(keys.len() + aggregate))
+        }
         Expr::Column(column) => Err(ungrouped(column.name())),
-        Expr::Exists(_) | Expr::Matches(_) | Expr::Distance(_) => Err(ungrouped("this condition")),
+        Expr::Exists(_) | Expr::MatchesGlob(_) | Expr::SimilarityDistance(_) => {
+            Err(ungrouped("this condition"))
+        }
         Expr::Like(text, like) => {
-            Ok(Expr::Like(Box::new(rewrite_for_groups(text, keys)?), like.clone()))
+            Ok(Expr::Like(Box::new(rewrite_to_group_slots(text, keys)?), like.clone()))
         }
         Expr::Call(op, parts) => Ok(Expr::Call(
             *op,
-            parts.iter().map(|part| rewrite_for_groups(part, keys)).collect::<Result<_>>()?,
+            parts.iter().map(|part| rewrite_to_group_slots(part, keys)).collect::<Result<_>>()?,
         )),
     }
 }

@@ -140,6 +140,6 @@ fn group_is_a_column_too() {
         &now(),
     )
     .unwrap();
-    assert_eq!(plan.outputs[1].name, "group");
+    assert_eq!(plan.output_columns[1].name, "group");
     assert_eq!(plan.required_attributes(), AttributeMask::UID | AttributeMask::GID);
 }

@@ -4,7 +4,7 @@
 use jiff::ZonedDateTime;
 
 use crate::base::times;
-use crate::base::units::{self, UnitError};
+use crate::base::units::{self, QuantityParseError};
 use crate::query::expr::EvalInput;
 use crate::query::{Column, EntryKind, Expr, Op, Value, ValueType, spelling};
 
@@ -12,20 +12,20 @@ use crate::query::{Column, EntryKind, Expr, Op, Value, ValueType, spelling};
 #[derive(Debug, thiserror::Error)]
 pub enum TypeError {
     #[error(transparent)]
-    InvalidLiteral(#[from] UnitError),
+    InvalidLiteral(#[from] QuantityParseError),
     #[error("'{0}' is not a mode; write it in octal, like '0644'")]
     InvalidMode(String),
     #[error(
         "{} does not go with {}{}",
-        .found.noun(),
-        .expected.noun(),
+        .found.name_in_error_messages(),
+        .expected.name_in_error_messages(),
         type_mismatch_advice(*.expected, *.found)
     )]
     Mismatch { expected: ValueType, found: ValueType },
     #[error(
         "this arithmetic does not apply to {} and {}{}",
-        .left.noun(),
-        .right.noun(),
+        .left.name_in_error_messages(),
+        .right.name_in_error_messages(),
         type_mismatch_advice(*.left, *.right)
     )]
     InvalidArithmetic { left: ValueType, right: ValueType },
@@ -85,7 +85,7 @@ impl TypedExpr {
                 (units::parse_size(text)?.into(), ValueType::Bytes)
             }
             ValueType::Time => (times::parse_time(text, now)?, wanted),
-            ValueType::Duration => (units::parse_time_span(text, now)?, wanted),
+            ValueType::Duration => (units::parse_time_span_nanos(text, now)?, wanted),
             ValueType::Mode => {
                 let mode = u16::from_str_radix(text.trim(), 8)
                     .map_err(|_| TypeError::InvalidMode(text.into()))?;
@@ -100,7 +100,10 @@ impl TypedExpr {
 
 /// Coerces values to one common type, and returns it. The values are the operands of a comparison,
 /// or the alternatives of `CASE` or `coalesce`.
-pub fn unify(values: &mut [TypedExpr], now: &ZonedDateTime) -> Result<ValueType, TypeError> {
+pub fn coerce_to_common_type(
+    values: &mut [TypedExpr],
+    now: &ZonedDateTime,
+) -> Result<ValueType, TypeError> {
     // String literals can be coerced, so the most specific type among the other values wins.
     let fixed_types = values
         .iter()
@@ -139,7 +142,7 @@ fn type_mismatch_advice(a: ValueType, b: ValueType) -> &'static str {
 
 /// Rejects a comparison of the column `kind` with a string that is not a kind, since it is
 /// certainly a typing mistake.
-pub fn check_kind_names(values: &[TypedExpr]) -> Result<(), TypeError> {
+pub fn check_entry_kind_literals(values: &[TypedExpr]) -> Result<(), TypeError> {
     if !values.iter().any(|value| value.expr == Expr::Column(Column::Kind)) {
         return Ok(());
     }
@@ -153,7 +156,7 @@ pub fn check_kind_names(values: &[TypedExpr]) -> Result<(), TypeError> {
 }
 
 /// Checks the operand types of an arithmetic or bitwise operator, and builds the call.
-pub fn arithmetic(
+pub fn build_checked_arithmetic(
     op: Op,
     mut left: TypedExpr,
     mut right: TypedExpr,

@@ -9,20 +9,20 @@ use tokio::sync::watch;
 use tokio::task::block_in_place;
 use tracing::{info, warn};
 
-use crate::base::envelope::{self, StoredError};
+use crate::base::envelope::{self, StoredFileError};
 use crate::cluster::membership::{
-    ClusterId, MemberChange, MemberLog, MemberRecord, NodeId, NodeIdentity, RecordError, Roster,
+    ClusterId, MemberChange, MemberLog, MemberRecord, NodeId, NodeSecretKey, RecordError, Roster,
     StoredMemberLog,
 };
 use crate::rpc::Network;
 
 /// The reason why a change to the membership could not be signed and saved.
 #[derive(Debug, thiserror::Error)]
-pub enum SigningError {
+pub enum SignOrSaveError {
     #[error(transparent)]
     Record(RecordError),
     #[error(transparent)]
-    Save(StoredError),
+    Save(StoredFileError),
 }
 
 /// The member log at one moment, and the roster that results from replaying it.
@@ -39,33 +39,39 @@ impl MembershipSnapshot {
 }
 
 /// The current member log, and the key with which this node signs additions to it.
-pub struct Membership {
-    identity: NodeIdentity,
+pub struct LocalMembership {
+    identity: NodeSecretKey,
     state_dir: PathBuf,
     network: Network,
-    current: watch::Sender<Arc<MembershipSnapshot>>,
+    current_snapshot: watch::Sender<Arc<MembershipSnapshot>>,
     /// A writer holds this lock from reading the snapshot until it has replaced it. Readers do not
     /// take the lock, so they never wait for the disk.
     write_lock: Mutex<()>,
 }
 
-impl Membership {
-    /// Creates a membership with no members. Start-up calls [`Self::install_log`] once the node has
+impl LocalMembership {
+    /// Creates a membership with no members. Start-up calls [`Self::set_initial_log`] once the node has
     /// loaded its log, joined a cluster or founded one.
-    pub fn empty(identity: NodeIdentity, state_dir: PathBuf, network: Network) -> Self {
+    pub fn empty(identity: NodeSecretKey, state_dir: PathBuf, network: Network) -> Self {
         let log = MemberLog::empty(ClusterId::new(identity.id(), 0));
         let current = watch::Sender::new(MembershipSnapshot::new(log));
-        Self { identity, state_dir, network, current, write_lock: Mutex::default() }
+        Self {
+            identity,
+            state_dir,
+            network,
+            current_snapshot: current,
+            write_lock: Mutex::default(),
+        }
     }
 
     /// Sets the log that the node starts with. The caller must already have saved it.
-    pub fn install_log(&self, log: MemberLog) {
+    pub fn set_initial_log(&self, log: MemberLog) {
         let snapshot = MembershipSnapshot::new(log);
         self.pass_members_to_network(&snapshot.roster);
-        self.current.send_replace(snapshot);
+        self.current_snapshot.send_replace(snapshot);
     }
 
-    pub fn identity(&self) -> &NodeIdentity {
+    pub fn identity(&self) -> &NodeSecretKey {
         &self.identity
     }
 
@@ -75,26 +81,29 @@ impl Membership {
     }
 
     pub fn snapshot(&self) -> Arc<MembershipSnapshot> {
-        self.current.borrow().clone()
+        self.current_snapshot.borrow().clone()
     }
 
     pub fn roster(&self) -> Arc<Roster> {
-        self.current.borrow().roster.clone()
+        self.current_snapshot.borrow().roster.clone()
     }
 
     /// Returns a receiver that is notified whenever the log gains a record.
     pub fn subscribe(&self) -> watch::Receiver<Arc<MembershipSnapshot>> {
-        self.current.subscribe()
+        self.current_snapshot.subscribe()
     }
 
     /// Signs the changes, saves them and sends them to the peers.
-    pub fn sign_changes(&self, changes: Vec<MemberChange>) -> Result<(), SigningError> {
-        self.decide_and_sign(|_roster| Ok(changes))
+    pub fn sign_and_publish_changes(
+        &self,
+        changes: Vec<MemberChange>,
+    ) -> Result<(), SignOrSaveError> {
+        self.sign_changes_based_on_roster(|_roster| Ok(changes))
     }
 
     /// Calls `decide` with the current roster, and signs the changes that it returns. No other
     /// change to the log can happen between the two steps.
-    pub fn decide_and_sign<E: From<SigningError>>(
+    pub fn sign_changes_based_on_roster<E: From<SignOrSaveError>>(
         &self,
         decide: impl FnOnce(&Roster) -> Result<Vec<MemberChange>, E>,
     ) -> Result<(), E> {
@@ -109,19 +118,22 @@ impl Membership {
             let mut records = Vec::new();
             for change in &changes {
                 let signed = log.sign_and_append(&self.identity, change);
-                records.push(signed.map_err(SigningError::Record)?);
+                records.push(signed.map_err(SignOrSaveError::Record)?);
             }
             // The records are saved before any peer sees them. Otherwise, after a crash, this node
             // would not know what it had signed.
             envelope::save(&self.state_dir, &StoredMemberLog::new(&log))
-                .map_err(SigningError::Save)?;
-            self.publish(log, &records);
+                .map_err(SignOrSaveError::Save)?;
+            self.adopt_log_and_gossip(log, &records);
             Ok(())
         })
     }
 
     /// Returns the roster as it would be after `change`, without making the change.
-    pub fn preview_change(&self, change: &MemberChange) -> Result<Roster, RecordError> {
+    pub fn preview_roster_after_change(
+        &self,
+        change: &MemberChange,
+    ) -> Result<Roster, RecordError> {
         let mut log = MemberLog::clone(&self.snapshot().log);
         log.sign_and_append(&self.identity, change)?;
         Ok(Roster::from_log(&log))
@@ -146,19 +158,19 @@ impl Membership {
             if let Err(error) = envelope::save(&self.state_dir, &StoredMemberLog::new(&log)) {
                 warn!("{error}");
             }
-            self.publish(log, &added);
+            self.adopt_log_and_gossip(log, &added);
         });
     }
 
     /// Makes `log` the current log, and gossips the records that were `added` to it.
-    fn publish(&self, log: MemberLog, added: &[MemberRecord]) {
+    fn adopt_log_and_gossip(&self, log: MemberLog, added: &[MemberRecord]) {
         let snapshot = MembershipSnapshot::new(log);
         log_joins_and_removals(&self.roster(), &snapshot.roster);
         self.pass_members_to_network(&snapshot.roster);
         for record in added {
             self.network.gossip_record(record);
         }
-        self.current.send_replace(snapshot);
+        self.current_snapshot.send_replace(snapshot);
     }
 
     fn pass_members_to_network(&self, roster: &Roster) {

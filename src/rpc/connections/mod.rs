@@ -1,6 +1,6 @@
 //! This node's peers: who the members are, and the connection to each of them.
 //!
-//! Code that calls other nodes is handed a [`Peers`]. Connections are opened on demand and closed
+//! Code that calls other nodes is handed a [`ClusterHandle`]. Connections are opened on demand and closed
 //! when idle by the [`ConnectionSupervisor`], which also detects peers that are down.
 
 mod local_membership;
@@ -9,10 +9,10 @@ mod peers;
 mod pool;
 mod supervisor;
 
-pub use local_membership::Membership;
+pub use local_membership::LocalMembership;
 pub use membership_sync::{handle_sync_request, sync_with_connected_peers, sync_with_peer};
-pub use peers::{NodeCloned, NodeRemoved, Peers};
-pub use pool::PoolEntry;
+pub use peers::{ClusterHandle, NodeCloned, NodeRemoved};
+pub use pool::PeerPoolEntry;
 pub use supervisor::ConnectionSupervisor;
 
 pub(super) use pool::ConnectionLease;

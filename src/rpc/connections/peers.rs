@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::local_membership::Membership;
+use super::local_membership::LocalMembership;
 use super::pool::ConnectionPool;
 use crate::cluster::membership::NodeId;
 use crate::rpc::RefusalKind;
@@ -25,41 +25,41 @@ pub struct NodeCloned;
 
 /// This node's identity, its copy of the membership, and its connections. Clones share their state.
 #[derive(Clone)]
-pub struct Peers {
+pub struct ClusterHandle {
     pub local_id: NodeId,
     /// A random number that tells this process from any other with the same identity, such as
     /// this node before a restart, or a node started from a copy of its state directory.
-    pub instance: u64,
-    pub membership: Arc<Membership>,
-    pub connections: Arc<ConnectionPool>,
+    pub process_instance_id: u64,
+    pub membership: Arc<LocalMembership>,
+    pub connection_pool: Arc<ConnectionPool>,
 }
 
-impl Peers {
-    pub fn new(membership: Membership) -> Self {
+impl ClusterHandle {
+    pub fn new(membership: LocalMembership) -> Self {
         Self {
             local_id: membership.identity().id(),
-            instance: rand::random(),
+            process_instance_id: rand::random(),
             membership: Arc::new(membership),
-            connections: Arc::default(),
+            connection_pool: Arc::default(),
         }
     }
 
-    /// Returns the low half of `instance`, by which the hierarchy detects that a node restarted.
+    /// Returns the low half of `process_instance_id`, by which the hierarchy detects that a node restarted.
     pub fn incarnation(&self) -> u32 {
-        self.instance as u32
+        self.process_instance_id as u32
     }
 
     /// Fails if this node has been removed from the cluster. A removed node must not answer
     /// queries, because users would take its own files for those of the whole cluster.
     pub fn ensure_not_removed(&self) -> Result<(), NodeRemoved> {
         let is_removed = self.membership.roster().is_removed(self.local_id)
-            || self.connections.is_refused_by_all(RefusalKind::Removed);
+            || self.connection_pool.is_refused_and_unconnected(RefusalKind::Removed);
         if is_removed { Err(NodeRemoved) } else { Ok(()) }
     }
 
     /// Fails if the peers refuse this node because another process has the same identity.
     pub fn ensure_not_cloned(&self) -> Result<(), NodeCloned> {
-        let is_cloned = self.connections.is_refused_by_all(RefusalKind::Cloned);
+        let is_cloned = self.connection_pool.is_refused_and_unconnected(RefusalKind::Cloned);
         if is_cloned { Err(NodeCloned) } else { Ok(()) }
     }
 }

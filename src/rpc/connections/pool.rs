@@ -71,14 +71,14 @@ struct ConnectionActivity {
 }
 
 /// The pool's entry for one peer. It outlives the individual connections to that peer.
-pub struct PoolEntry {
+pub struct PeerPoolEntry {
     pub(super) state: watch::Sender<PeerState>,
     /// Wakes the supervisor, which is otherwise waiting for the next health check or dial.
-    check_requested: Notify,
+    health_check_requested: Notify,
     /// A query call to this peer holds one of these permits.
-    pub query_streams: Arc<Semaphore>,
+    pub query_stream_permits: Arc<Semaphore>,
     /// An object store call to this peer holds one of these permits.
-    pub store_streams: Semaphore,
+    pub store_stream_permits: Semaphore,
     activity: Mutex<ConnectionActivity>,
     /// How the last attempt to reach the peer failed, if it did. This is kept apart from `state`,
     /// which each new attempt resets, so that the peer counts as down while it is being dialled.
@@ -86,7 +86,7 @@ pub struct PoolEntry {
 }
 
 /// A guard that keeps the connection to a peer from being closed as idle while a call uses it.
-pub struct ConnectionLease(Arc<PoolEntry>);
+pub struct ConnectionLease(Arc<PeerPoolEntry>);
 
 impl Drop for ConnectionLease {
     fn drop(&mut self) {
@@ -96,21 +96,21 @@ impl Drop for ConnectionLease {
     }
 }
 
-impl PoolEntry {
+impl PeerPoolEntry {
     fn new() -> Self {
         let activity = ConnectionActivity { open_call_count: 0, last_used: Instant::now() };
         Self {
             state: watch::Sender::new(PeerState::Idle),
-            check_requested: Notify::new(),
-            query_streams: Arc::new(Semaphore::new(MAX_QUERY_STREAMS)),
-            store_streams: Semaphore::new(MAX_STORE_STREAMS),
+            health_check_requested: Notify::new(),
+            query_stream_permits: Arc::new(Semaphore::new(MAX_QUERY_STREAMS)),
+            store_stream_permits: Semaphore::new(MAX_STORE_STREAMS),
             activity: Mutex::new(activity),
             last_failure: Mutex::default(),
         }
     }
 
     /// Keeps the connection open until the returned guard is dropped.
-    pub fn lease(self: &Arc<Self>) -> ConnectionLease {
+    pub fn lease_connection(self: &Arc<Self>) -> ConnectionLease {
         self.activity.lock().open_call_count += 1;
         ConnectionLease(self.clone())
     }
@@ -235,20 +235,20 @@ impl PoolEntry {
     /// Asks the supervisor to contact the peer without waiting for the next scheduled time. A
     /// health check also exchanges the member records that either node lacks.
     pub fn request_health_check(&self) {
-        self.check_requested.notify_one();
+        self.health_check_requested.notify_one();
     }
 
     /// Waits up to `limit` for a call of [`Self::request_health_check`], and returns whether one
     /// came.
-    pub(super) async fn wait_for_check_request(&self, limit: Duration) -> bool {
-        timeout(limit, self.check_requested.notified()).await.is_ok()
+    pub(super) async fn wait_for_health_check_request(&self, limit: Duration) -> bool {
+        timeout(limit, self.health_check_requested.notified()).await.is_ok()
     }
 }
 
 /// An entry for each peer that this node has called, or has been called by.
 #[derive(Default)]
 pub struct ConnectionPool {
-    entries: Mutex<HashMap<NodeId, Arc<PoolEntry>>>,
+    entries: Mutex<HashMap<NodeId, Arc<PeerPoolEntry>>>,
     /// Notified when the pool gains an entry, so that the supervisor starts a task for it.
     pub(super) entry_added: Notify,
     /// Notified when a peer refuses a connection from this node.
@@ -257,15 +257,15 @@ pub struct ConnectionPool {
 
 impl ConnectionPool {
     /// Returns the entry for a peer, and creates it if there is none. This does not dial.
-    pub fn entry(&self, peer: NodeId) -> Arc<PoolEntry> {
+    pub fn entry(&self, peer: NodeId) -> Arc<PeerPoolEntry> {
         let create = || {
             self.entry_added.notify_one();
-            Arc::new(PoolEntry::new())
+            Arc::new(PeerPoolEntry::new())
         };
         self.entries.lock().entry(peer).or_insert_with(create).clone()
     }
 
-    pub(super) fn entries(&self) -> HashMap<NodeId, Arc<PoolEntry>> {
+    pub(super) fn entries(&self) -> HashMap<NodeId, Arc<PeerPoolEntry>> {
         self.entries.lock().clone()
     }
 
@@ -296,9 +296,10 @@ impl ConnectionPool {
 
     /// Returns whether some peer refuses this node for this reason, and no peer accepts it. One
     /// refusal is not enough while others disagree: that peer may itself be mistaken, or removed.
-    pub(super) fn is_refused_by_all(&self, kind: RefusalKind) -> bool {
-        let refuses =
-            |entry: &Arc<PoolEntry>| *entry.last_failure.lock() == Some(LastFailure::Refused(kind));
+    pub(super) fn is_refused_and_unconnected(&self, kind: RefusalKind) -> bool {
+        let refuses = |entry: &Arc<PeerPoolEntry>| {
+            *entry.last_failure.lock() == Some(LastFailure::Refused(kind))
+        };
         let is_refused = self.entries.lock().values().any(refuses);
         is_refused && self.open_connections().is_empty()
     }

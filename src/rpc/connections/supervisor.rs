@@ -9,12 +9,12 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
-use super::membership_sync::{introduce_and_sync, sync_with_peer};
-use super::peers::Peers;
-use super::pool::{HandshakeError, PeerState, PoolEntry};
-use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
+use super::membership_sync::{prove_admission_and_sync_log, sync_with_peer};
+use super::peers::ClusterHandle;
+use super::pool::{HandshakeError, PeerPoolEntry, PeerState};
+use crate::base::worker::{Worker, WorkerStatusHandle, WorkerTask};
 use crate::cluster::membership::NodeId;
-use crate::rpc::{Connection, Network, RpcError, SILENCE_TIMEOUT, SyncWelcome};
+use crate::rpc::{Connection, Network, RpcError, SILENCE_TIMEOUT, SyncHelloReply};
 
 const HEALTH_CHECK_INTERVAL: Duration = Duration::from_secs(10);
 /// A connection is closed once no call has used it for this long.
@@ -24,9 +24,9 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
 const UNRESPONSIVE_CLOSE_TIMEOUT: Duration = Duration::from_secs(15);
 /// If a dial takes longer than this to fail, later callers do not wait for another. The peer is
 /// dialled in the background instead.
-const SLOW_FAILURE_THRESHOLD: Duration = Duration::from_millis(500);
+const SLOW_DIAL_FAILURE_THRESHOLD: Duration = Duration::from_millis(500);
 /// Background dialling of a peer stops once no caller has asked for that peer for this long.
-const REDIAL_PERIOD: Duration = Duration::from_secs(60);
+const STOP_REDIAL_AFTER_UNUSED: Duration = Duration::from_secs(60);
 const MAX_REDIAL_DELAY: Duration = Duration::from_secs(1);
 /// A health check waits this long before it compares member logs, so that gossip can deliver a new
 /// record first, and the logs need not be exchanged.
@@ -34,7 +34,7 @@ const GOSSIP_GRACE_PERIOD: Duration = Duration::from_millis(20);
 
 /// Runs one task for each peer in the connection pool, which drives that peer's connection state.
 pub struct ConnectionSupervisor {
-    pub peers: Peers,
+    pub peers: ClusterHandle,
     pub network: Network,
     /// Called with the id of a peer each time that dialling it fails.
     pub on_dial_failed: Box<dyn Fn(NodeId) + Send + Sync>,
@@ -47,15 +47,15 @@ impl Worker for ConnectionSupervisor {
         "connection supervisor".into()
     }
 
-    fn run(self, status: WorkerStatus) -> WorkerTask {
+    fn run(self, status: WorkerStatusHandle) -> WorkerTask {
         Box::pin(Arc::new(self).supervise_pool(status))
     }
 }
 
 impl ConnectionSupervisor {
     /// Starts a task for each new entry of the pool, and stops those of removed members.
-    async fn supervise_pool(self: Arc<Self>, status: WorkerStatus) {
-        let pool = &self.peers.connections;
+    async fn supervise_pool(self: Arc<Self>, status: WorkerStatusHandle) {
+        let pool = &self.peers.connection_pool;
         let mut snapshots = self.peers.membership.subscribe();
         let mut has_membership_changed = false;
         // Each set holds one task, and aborts it when the set is dropped.
@@ -88,8 +88,8 @@ impl ConnectionSupervisor {
     async fn supervise_peer(
         self: Arc<Self>,
         peer: NodeId,
-        entry: Arc<PoolEntry>,
-        status: WorkerStatus,
+        entry: Arc<PeerPoolEntry>,
+        status: WorkerStatusHandle,
     ) {
         let mut states = entry.state.subscribe();
         let mut is_logged_as_down = false;
@@ -104,13 +104,15 @@ impl ConnectionSupervisor {
     }
 
     /// Does the work that a peer in this state needs. It never returns if there is none.
-    async fn act_on_state(&self, peer: NodeId, entry: &PoolEntry, state: &PeerState) {
+    async fn act_on_state(&self, peer: NodeId, entry: &PeerPoolEntry, state: &PeerState) {
         match state {
             PeerState::Up { connection, .. } => self.monitor_connection(entry, connection).await,
             PeerState::Dialling => self.dial_and_record_outcome(peer, entry).await,
-            PeerState::Down { failed_slowly: true, .. } if entry.idle_time() < REDIAL_PERIOD => {
+            PeerState::Down { failed_slowly: true, .. }
+                if entry.idle_time() < STOP_REDIAL_AFTER_UNUSED =>
+            {
                 let delay = MAX_REDIAL_DELAY.mul_f64(rand::random_range(0.5..1.0));
-                entry.wait_for_check_request(delay).await;
+                entry.wait_for_health_check_request(delay).await;
                 self.dial_and_record_outcome(peer, entry).await;
             }
             PeerState::Down { failed_slowly: true, .. } => {
@@ -121,12 +123,12 @@ impl ConnectionSupervisor {
     }
 
     /// Runs health checks on a connection until it is idle, closed or broken, and then closes it.
-    async fn monitor_connection(&self, entry: &PoolEntry, connection: &Connection) {
+    async fn monitor_connection(&self, entry: &PeerPoolEntry, connection: &Connection) {
         let mut last_heard = Instant::now();
         while entry.idle_time() < IDLE_TIMEOUT {
             let check_if_due = async {
                 let until_idle = IDLE_TIMEOUT.saturating_sub(entry.idle_time());
-                let is_requested = entry.wait_for_check_request(until_idle).await;
+                let is_requested = entry.wait_for_health_check_request(until_idle).await;
                 if !is_requested && last_heard.elapsed() < HEALTH_CHECK_INTERVAL {
                     return None;
                 }
@@ -141,7 +143,7 @@ impl ConnectionSupervisor {
                 None => {}
                 Some(Ok(welcome)) => {
                     last_heard = Instant::now();
-                    entry.mark_up(connection, welcome.instance);
+                    entry.mark_up(connection, welcome.process_instance_id);
                 }
                 Some(Err(HandshakeError::Rpc(RpcError::Silent(_))))
                     if last_heard.elapsed() < UNRESPONSIVE_CLOSE_TIMEOUT =>
@@ -163,14 +165,14 @@ impl ConnectionSupervisor {
         });
     }
 
-    async fn dial_and_record_outcome(&self, peer: NodeId, entry: &PoolEntry) {
+    async fn dial_and_record_outcome(&self, peer: NodeId, entry: &PeerPoolEntry) {
         let started = Instant::now();
         let record_failure = |error: &HandshakeError| {
-            if entry.mark_down(None, error, started.elapsed() > SLOW_FAILURE_THRESHOLD) {
+            if entry.mark_down(None, error, started.elapsed() > SLOW_DIAL_FAILURE_THRESHOLD) {
                 (self.on_dial_failed)(peer);
             }
             if matches!(error, HandshakeError::Refused(_)) {
-                self.peers.connections.refusal_received.notify_one();
+                self.peers.connection_pool.refusal_received.notify_one();
             }
         };
         let mut dial = std::pin::pin!(self.dial(peer));
@@ -183,12 +185,12 @@ impl ConnectionSupervisor {
             }
         };
         match outcome {
-            Ok((connection, welcome)) => entry.mark_up(&connection, welcome.instance),
+            Ok((connection, welcome)) => entry.mark_up(&connection, welcome.process_instance_id),
             Err(error) => record_failure(&error),
         }
     }
 
-    async fn dial(&self, peer: NodeId) -> Result<(Connection, SyncWelcome), HandshakeError> {
+    async fn dial(&self, peer: NodeId) -> Result<(Connection, SyncHelloReply), HandshakeError> {
         // A peer that has not heard of this node treats the first connection as a non-member's. It
         // learns of the admission on that connection, and treats the second as a member's.
         for _attempt in 0..2 {
@@ -197,7 +199,7 @@ impl ConnectionSupervisor {
                 None => Vec::new(),
             };
             let connection = self.network.connect(peer, &addresses).await?;
-            match introduce_and_sync(&self.peers, &connection).await {
+            match prove_admission_and_sync_log(&self.peers, &connection).await {
                 Ok(welcome) if !welcome.must_redial => return Ok((connection, welcome)),
                 Ok(_) => {
                     connection.close();
@@ -218,7 +220,7 @@ impl ConnectionSupervisor {
         peer: NodeId,
         state: &PeerState,
         is_logged_as_down: &mut bool,
-        status: &WorkerStatus,
+        status: &WorkerStatusHandle,
     ) {
         let roster = self.peers.membership.roster();
         let Some(member) = roster.get(peer) else { return };

@@ -119,7 +119,7 @@ impl MessageReceiver {
         let request = match frame.protobuf {
             None => from_postcard(&frame.postcard)?.0,
             Some(Protobuf::Request(request)) => store_requests::decode_request(request)?,
-            Some(_) => return Err(wrong_kind_of_message()),
+            Some(_) => return Err(wrong_message_kind_error()),
         };
         Ok(StoreRequest::with_body((request, body)))
     }
@@ -130,7 +130,7 @@ impl MessageReceiver {
         let response = match frame.protobuf {
             None => from_postcard(&frame.postcard)?.0,
             Some(Protobuf::Response(response)) => store_requests::decode_response(response)?,
-            Some(_) => return Err(wrong_kind_of_message()),
+            Some(_) => return Err(wrong_message_kind_error()),
         };
         Ok(StoreResponse::with_body((response, body)))
     }
@@ -142,9 +142,9 @@ impl MessageReceiver {
         let (head, extension) = match frame.protobuf {
             None => from_postcard(&frame.postcard)?,
             Some(Protobuf::Command(command)) => store_commands::decode_command(command)?,
-            Some(_) => return Err(wrong_kind_of_message()),
+            Some(_) => return Err(wrong_message_kind_error()),
         };
-        check_extension(extension.as_ref())?;
+        check_file_attributes_length(extension.as_ref())?;
         Ok(ExtendedMessage { head, extension, body })
     }
 
@@ -155,9 +155,9 @@ impl MessageReceiver {
         let (head, extension) = match frame.protobuf {
             None => from_postcard(&frame.postcard)?,
             Some(Protobuf::CommandReply(reply)) => store_commands::decode_reply(reply)?,
-            Some(_) => return Err(wrong_kind_of_message()),
+            Some(_) => return Err(wrong_message_kind_error()),
         };
-        check_extension(extension.as_ref())?;
+        check_file_attributes_length(extension.as_ref())?;
         Ok(ExtendedMessage { head, extension, body })
     }
 
@@ -212,7 +212,7 @@ fn from_postcard<T: DeserializeOwned>(
     Ok((message, Some(extension)))
 }
 
-fn check_extension(extension: Option<&CommandExtension>) -> Result<(), RpcError> {
+fn check_file_attributes_length(extension: Option<&CommandExtension>) -> Result<(), RpcError> {
     let attributes = extension.and_then(|extension| extension.file_attributes.as_ref());
     if attributes.is_some_and(|attributes| attributes.len() > MAX_FILE_ATTRIBUTES_BYTES) {
         return Err(malformed("a file's attributes are too long"));
@@ -220,7 +220,7 @@ fn check_extension(extension: Option<&CommandExtension>) -> Result<(), RpcError>
     Ok(())
 }
 
-fn wrong_kind_of_message() -> RpcError {
+fn wrong_message_kind_error() -> RpcError {
     malformed("a store message of the wrong kind")
 }
 

@@ -6,7 +6,7 @@
 use super::*;
 use crate::cluster::membership::{NodeId, Weight};
 use crate::rpc::channel::RpcChannel;
-use crate::rpc::store_commands::{ChangeOptions, LayoutCommand};
+use crate::rpc::store_commands::{DataMoveOptions, LayoutCommand};
 use crate::store::*;
 
 const ENCODINGS: [StoreEncoding; 3] =
@@ -131,8 +131,8 @@ fn every_response() -> Vec<StoreResponse> {
 }
 
 fn every_command() -> Vec<StoreCommand> {
-    let dry_run = ChangeOptions { dry_run: true, force: false };
-    let force = ChangeOptions { dry_run: false, force: true };
+    let dry_run = DataMoveOptions { dry_run: true, force: false };
+    let force = DataMoveOptions { dry_run: false, force: true };
     let disk = DiskSpec { path: "/disk".into(), capacity: Some(1), bandwidth: Some(2) };
     vec![
         StoreCommand::Put(key()),

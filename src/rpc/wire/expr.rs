@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 use super::proto::{self, expr::Kind};
-use super::{WireNames, decode_all, decode_array, decode_value, encode_value};
+use super::{EnumWireNames, decode_all, decode_array, decode_value, encode_value};
 use crate::query::{
     CaseSensitivity, Column, Expr, FEATURE_DIMENSIONS, FeatureVector, LikePattern, MaskedFeatures,
     Op, Pattern,
@@ -13,7 +13,7 @@ use crate::rpc::error::{RpcError, malformed};
 /// The most patterns in one plan. Each is compiled to an automaton, which costs time and memory.
 const MAX_PATTERNS: usize = 1024;
 
-const OPERATOR_NAMES: WireNames<Op> = WireNames(
+const OPERATOR_NAMES: EnumWireNames<Op> = EnumWireNames(
     "operator",
     &[
         (Op::And, "and"),
@@ -48,16 +48,16 @@ pub fn encode_expr(expr: &Expr) -> proto::Expr {
     let kind = match expr {
         Expr::Literal(value) => Kind::Literal(encode_value(value)),
         Expr::Column(column) => Kind::Column(column.name().into()),
-        Expr::Slot(slot) => Kind::Slot(*slot as u32),
+        Expr::GroupKeyOrAggregate(slot) => Kind::Slot(*slot as u32),
         Expr::Exists(subquery) => Kind::Exists(*subquery as u32),
-        Expr::Matches(pattern) => Kind::Matches(pattern.source().to_vec()),
+        Expr::MatchesGlob(pattern) => Kind::Matches(pattern.glob_text().to_vec()),
         Expr::Like(_, like) => Kind::Like(proto::Like {
-            pattern: like.source.clone(),
-            escape: like.escape.map(u32::from),
-            ignores_case: like.case == CaseSensitivity::Insensitive,
+            pattern: like.pattern_text.clone(),
+            escape: like.escape_char.map(u32::from),
+            ignores_case: like.case_sensitivity == CaseSensitivity::Insensitive,
         }),
-        Expr::Distance(from) => {
-            let coordinates = from.point.iter().chain(&from.mask);
+        Expr::SimilarityDistance(from) => {
+            let coordinates = from.feature_vector.iter().chain(&from.dimension_mask);
             Kind::Distance(coordinates.map(|&coordinate| coordinate as u8).collect())
         }
         Expr::Call(op, _) => Kind::Call(OPERATOR_NAMES.encode(*op)),
@@ -103,13 +103,13 @@ impl ExprDecoder {
         Ok(match (kind, arguments.len()) {
             (Kind::Literal(packed), 0) => Expr::Literal(decode_value(packed)?),
             (Kind::Column(name), 0) => Expr::Column(decode_column(&name)?),
-            (Kind::Slot(slot), 0) => Expr::Slot(slot as usize),
+            (Kind::Slot(slot), 0) => Expr::GroupKeyOrAggregate(slot as usize),
             (Kind::Exists(subquery), 0) if (subquery as usize) < self.subquery_count => {
                 Expr::Exists(subquery as usize)
             }
-            (Kind::Distance(bytes), 0) => Expr::Distance(decode_features(&bytes)?.into()),
+            (Kind::Distance(bytes), 0) => Expr::SimilarityDistance(decode_features(&bytes)?.into()),
             (Kind::Matches(source), 0) => {
-                Expr::Matches(Pattern::for_find(&source).map_err(malformed)?)
+                Expr::MatchesGlob(Pattern::for_find(&source).map_err(malformed)?)
             }
             (Kind::Like(like), 1) => Expr::Like(Box::new(arguments.remove(0)), decode_like(like)?),
             (Kind::Call(name), argument_count) => {
@@ -133,7 +133,7 @@ fn decode_features(bytes: &[u8]) -> Result<MaskedFeatures, RpcError> {
     let [point, mask]: [FeatureVector; 2] = bytemuck::cast(bytes);
     // The mask is applied with a bitwise AND, so each of its bytes must have all bits set or none.
     let mask = mask.map(|byte| if byte == 0 { 0 } else { -1 });
-    Ok(MaskedFeatures { point, mask })
+    Ok(MaskedFeatures { feature_vector: point, dimension_mask: mask })
 }
 
 fn decode_like(like: proto::Like) -> Result<LikePattern, RpcError> {

@@ -10,21 +10,24 @@ use crate::rpc::error::{RpcError, malformed};
 pub struct DirectoryInRoot {
     pub root: Vec<u8>,
     /// The path from the root to the directory, which is empty for the root itself.
-    pub relative: Vec<u8>,
+    pub path_below_root: Vec<u8>,
 }
 
 pub fn encode_request(directories: Vec<DirectoryInRoot>) -> proto::TakeFingerprints {
-    let encode = |DirectoryInRoot { root, relative }| proto::DirectoryInRoot { root, relative };
+    let encode = |DirectoryInRoot { root, path_below_root: relative }| proto::DirectoryInRoot {
+        root,
+        relative,
+    };
     proto::TakeFingerprints { directories: directories.into_iter().map(encode).collect() }
 }
 
 /// Decodes a request, and refuses any path that could lead out of its root.
 pub fn decode_request(request: proto::TakeFingerprints) -> Result<Vec<DirectoryInRoot>, RpcError> {
     decode_all(request.directories, |proto::DirectoryInRoot { root, relative }| {
-        if !path::is_normal(&[b"/", &relative[..]].concat()) {
+        if !path::is_normalized_absolute(&[b"/", &relative[..]].concat()) {
             return Err(malformed("a path that does not lead down from a root"));
         }
-        Ok(DirectoryInRoot { root, relative })
+        Ok(DirectoryInRoot { root, path_below_root: relative })
     })
 }
 
@@ -39,8 +42,15 @@ pub fn decode_reply(reply: proto::Fingerprints) -> Vec<Option<DirFingerprint>> {
 }
 
 fn encode_fingerprint(fingerprint: DirFingerprint) -> proto::Fingerprint {
-    let DirFingerprint { device, file_system_type, export_dir, size, fsid, inode, directories } =
-        fingerprint;
+    let DirFingerprint {
+        boot_id_and_device: device,
+        file_system_type,
+        export_dir,
+        file_system_bytes: size,
+        fsid,
+        inode,
+        listings_by_path_hash: directories,
+    } = fingerprint;
     let directories = directories.into_iter().map(encode_directory).collect();
     proto::Fingerprint { device, file_system_type, export_dir, size, fsid, inode, directories }
 }
@@ -52,7 +62,15 @@ fn decode_fingerprint(fingerprint: proto::Fingerprint) -> Option<DirFingerprint>
         return None;
     }
     let directories = directories.into_iter().map(decode_directory).collect();
-    Some(DirFingerprint { device, file_system_type, export_dir, size, fsid, inode, directories })
+    Some(DirFingerprint {
+        boot_id_and_device: device,
+        file_system_type,
+        export_dir,
+        file_system_bytes: size,
+        fsid,
+        inode,
+        listings_by_path_hash: directories,
+    })
 }
 
 fn encode_directory((hash, directory): (u64, ListedDirectory)) -> proto::ListedDirectory {
@@ -64,7 +82,7 @@ fn encode_directory((hash, directory): (u64, ListedDirectory)) -> proto::ListedD
         ctime,
     };
     let entries = directory.entries.into_iter().map(encode_entry).collect();
-    proto::ListedDirectory { hash, complete_below: directory.complete_below, entries }
+    proto::ListedDirectory { hash, complete_below: directory.complete_below_hash, entries }
 }
 
 fn decode_directory(directory: proto::ListedDirectory) -> (u64, ListedDirectory) {
@@ -72,7 +90,7 @@ fn decode_directory(directory: proto::ListedDirectory) -> (u64, ListedDirectory)
         (hash, ListedEntry { is_file, size, mtime, ctime })
     };
     let entries = directory.entries.into_iter().map(decode_entry).collect();
-    (directory.hash, ListedDirectory { complete_below: directory.complete_below, entries })
+    (directory.hash, ListedDirectory { complete_below_hash: directory.complete_below, entries })
 }
 
 #[cfg(test)]
@@ -82,7 +100,8 @@ mod tests {
     #[test]
     fn a_request_cannot_lead_out_of_a_root() {
         let is_accepted = |relative: &str| {
-            let directory = DirectoryInRoot { root: "/srv".into(), relative: relative.into() };
+            let directory =
+                DirectoryInRoot { root: "/srv".into(), path_below_root: relative.into() };
             decode_request(encode_request(vec![directory])).is_ok()
         };
         assert_eq!(["", "a/b"].map(is_accepted), [true; 2]);

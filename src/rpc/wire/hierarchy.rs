@@ -4,32 +4,32 @@ use std::time::Duration;
 
 use super::proto::{self, hierarchy_message::Kind};
 use super::{
-    WireNames, decode_all, decode_array, decode_node_id, decode_node_ids, encode_node_ids,
+    EnumWireNames, decode_all, decode_array, decode_node_id, decode_node_ids, encode_node_ids,
 };
 use crate::cluster::hierarchy::{
-    ChildCapacity, ChildHint, CoveredNode, HierarchyMessage, HierarchySettings, NodeFreshness,
+    ChildCapacity, ChildProbeHint, CoveredNode, HierarchyMessage, HierarchySettings, NodeFreshness,
     ParentHeartbeat, ProbeReply, SubscribeRequest, SubtreeShape, SummaryScope, SummaryUpdate,
 };
 use crate::cluster::membership::NodeId;
 use crate::engine::summary::{
-    FILTER_COUNT, FilterDelta, RiceRun, SparseBloomFilter, SummaryDelta, SummaryShape,
+    FILTER_COUNT, FilterDelta, RiceRun, SparseBloomFilter, SummaryDelta, SummaryFilterSizes,
     SummarySketch,
 };
 use crate::query::PathProblem;
 use crate::rpc::error::{RpcError, malformed};
 
-const CAPACITY_NAMES: WireNames<ChildCapacity> = WireNames(
+const CAPACITY_NAMES: EnumWireNames<ChildCapacity> = EnumWireNames(
     "room",
     &[
-        (ChildCapacity::Free, "free"),
-        (ChildCapacity::ByEviction, "made"),
+        (ChildCapacity::HasFreeSlot, "free"),
+        (ChildCapacity::OnlyByEvictingChild, "made"),
         (ChildCapacity::Full, "none"),
     ],
 );
 
 pub fn encode(message: HierarchyMessage) -> proto::HierarchyMessage {
     let kind = match message {
-        HierarchyMessage::Probe { search_id, sketch } => {
+        HierarchyMessage::ProbeParentCandidate { search_id, sketch } => {
             let filters = sketch.iter().flat_map(|sketch| &sketch.0);
             Kind::Probe(proto::ParentProbe {
                 search_id,
@@ -37,7 +37,9 @@ pub fn encode(message: HierarchyMessage) -> proto::HierarchyMessage {
             })
         }
         HierarchyMessage::ProbeReply(reply) => Kind::ProbeReply(encode_probe_reply(reply)),
-        HierarchyMessage::Attach(subtree) => Kind::Attach(encode_child_heartbeat(subtree, 0)),
+        HierarchyMessage::RequestAttachAsChild(subtree) => {
+            Kind::Attach(encode_child_heartbeat(subtree, 0))
+        }
         HierarchyMessage::RequestRoot { known_root_count, is_needed } => {
             Kind::RequestRoot(proto::RootRequest { known_root_count, is_needed })
         }
@@ -51,11 +53,11 @@ pub fn encode(message: HierarchyMessage) -> proto::HierarchyMessage {
                 depth: heartbeat.depth.into(),
                 content_epoch: heartbeat.content_epoch,
                 fleet_digest: heartbeat.cluster_content_digest,
-                roots: encode_node_ids(&heartbeat.roots),
+                roots: encode_node_ids(&heartbeat.tree_roots_if_changed),
             })
         }
         HierarchyMessage::RejectChild => Kind::RejectChild(true),
-        HierarchyMessage::Leave => Kind::Leave(true),
+        HierarchyMessage::NotChildOrRoot => Kind::Leave(true),
         HierarchyMessage::AnnounceRoot { wants_reply } => Kind::AnnounceRoot(wants_reply),
         HierarchyMessage::NewIncarnation(node, incarnation) => {
             Kind::NewIncarnation(proto::NodeIncarnation {
@@ -66,7 +68,7 @@ pub fn encode(message: HierarchyMessage) -> proto::HierarchyMessage {
         }
         HierarchyMessage::Subscribe(request) => Kind::Subscribe(proto::SubscribeRequest {
             scope: Some(encode_scope(request.scope)),
-            version: request.version,
+            version: request.held_version,
             held_shape: request.held_shape.0.into(),
             min_shape: request.min_shape.0.into(),
             max_bytes: request.max_bytes,
@@ -81,10 +83,12 @@ pub fn decode(kind: Kind) -> Result<HierarchyMessage, RpcError> {
     Ok(match kind {
         Kind::Probe(proto::ParentProbe { search_id, sketch }) => {
             let sketch = SummarySketch::from_untrusted_filters(decode_all(sketch, decode_filter)?);
-            HierarchyMessage::Probe { search_id, sketch }
+            HierarchyMessage::ProbeParentCandidate { search_id, sketch }
         }
         Kind::ProbeReply(reply) => HierarchyMessage::ProbeReply(decode_probe_reply(reply)?),
-        Kind::Attach(heartbeat) => HierarchyMessage::Attach(decode_subtree_shape(heartbeat)),
+        Kind::Attach(heartbeat) => {
+            HierarchyMessage::RequestAttachAsChild(decode_subtree_shape(heartbeat))
+        }
         Kind::RequestRoot(proto::RootRequest { known_root_count, is_needed }) => {
             HierarchyMessage::RequestRoot { known_root_count, is_needed }
         }
@@ -97,17 +101,17 @@ pub fn decode(kind: Kind) -> Result<HierarchyMessage, RpcError> {
             depth: clamp_to_u8(heartbeat.depth),
             content_epoch: heartbeat.content_epoch,
             cluster_content_digest: heartbeat.fleet_digest,
-            roots: decode_node_ids(&heartbeat.roots)?,
+            tree_roots_if_changed: decode_node_ids(&heartbeat.roots)?,
         }),
         Kind::RejectChild(_) => HierarchyMessage::RejectChild,
-        Kind::Leave(_) => HierarchyMessage::Leave,
+        Kind::Leave(_) => HierarchyMessage::NotChildOrRoot,
         Kind::AnnounceRoot(wants_reply) => HierarchyMessage::AnnounceRoot { wants_reply },
         Kind::NewIncarnation(proto::NodeIncarnation { node, incarnation, .. }) => {
             HierarchyMessage::NewIncarnation(decode_node_id(&node)?, incarnation)
         }
         Kind::Subscribe(request) => HierarchyMessage::Subscribe(SubscribeRequest {
             scope: decode_scope(request.scope.unwrap_or_default())?,
-            version: request.version,
+            held_version: request.version,
             held_shape: decode_summary_shape(&request.held_shape)?,
             min_shape: decode_summary_shape(&request.min_shape)?,
             max_bytes: request.max_bytes,
@@ -142,42 +146,42 @@ fn decode_subtree_shape(heartbeat: proto::ChildHeartbeat) -> SubtreeShape {
 }
 
 fn encode_probe_reply(reply: ProbeReply) -> proto::ProbeReply {
-    let encode_hint = |hint: ChildHint| proto::ChildHint {
+    let encode_hint = |hint: ChildProbeHint| proto::ChildHint {
         node: hint.node.0.to_vec(),
-        name_overlap: hint.name_overlap,
+        name_overlap: hint.file_name_overlap,
         free_slot_depth: hint.free_slot_depth.into(),
     };
     proto::ProbeReply {
         search_id: reply.search_id,
-        similarity: reply.similarity,
+        similarity: reply.file_similarity,
         depth: reply.depth.map(u32::from),
-        capacity: CAPACITY_NAMES.encode(reply.capacity),
-        child_hints: reply.child_hints.into_iter().map(encode_hint).collect(),
-        roots: encode_node_ids(&reply.roots),
+        capacity: CAPACITY_NAMES.encode(reply.child_capacity),
+        child_hints: reply.children_to_probe.into_iter().map(encode_hint).collect(),
+        roots: encode_node_ids(&reply.known_tree_roots),
     }
 }
 
 fn decode_probe_reply(reply: proto::ProbeReply) -> Result<ProbeReply, RpcError> {
     let decode_hint = |hint: proto::ChildHint| {
-        Ok(ChildHint {
+        Ok(ChildProbeHint {
             node: decode_node_id(&hint.node)?,
-            name_overlap: clamp_fraction(hint.name_overlap),
+            file_name_overlap: clamp_fraction(hint.name_overlap),
             free_slot_depth: clamp_to_u8(hint.free_slot_depth),
         })
     };
     Ok(ProbeReply {
         search_id: reply.search_id,
-        similarity: clamp_fraction(reply.similarity),
+        file_similarity: clamp_fraction(reply.similarity),
         depth: reply.depth.map(clamp_to_u8),
-        capacity: CAPACITY_NAMES.decode(&reply.capacity).unwrap_or(ChildCapacity::Full),
-        child_hints: decode_all(reply.child_hints, decode_hint)?,
-        roots: decode_node_ids(&reply.roots)?,
+        child_capacity: CAPACITY_NAMES.decode(&reply.capacity).unwrap_or(ChildCapacity::Full),
+        children_to_probe: decode_all(reply.child_hints, decode_hint)?,
+        known_tree_roots: decode_node_ids(&reply.roots)?,
     })
 }
 
-fn decode_summary_shape(range_bits: &[u8]) -> Result<SummaryShape, RpcError> {
+fn decode_summary_shape(range_bits: &[u8]) -> Result<SummaryFilterSizes, RpcError> {
     let range_bits = decode_array(range_bits)?;
-    Ok(SummaryShape(range_bits.map(|bits| bits.min(SparseBloomFilter::MAX_RANGE_BITS))))
+    Ok(SummaryFilterSizes(range_bits.map(|bits| bits.min(SparseBloomFilter::MAX_LOG2_BIT_COUNT))))
 }
 
 fn encode_scope(scope: SummaryScope) -> proto::SummaryScope {
@@ -206,14 +210,14 @@ fn decode_scope(scope: proto::SummaryScope) -> Result<SummaryScope, RpcError> {
 }
 
 /// Rounds an age up to milliseconds, so that a summary never seems newer than it is.
-fn encode_age(age: Duration) -> u64 {
+fn age_to_millis_rounded_up(age: Duration) -> u64 {
     age.as_micros().div_ceil(1000) as u64
 }
 
 fn encode_update(update: SummaryUpdate) -> proto::SummaryUpdate {
     let mut covered_nodes = Vec::new();
     let mut departed_nodes = Vec::new();
-    for (node, entry) in update.covered_nodes {
+    for (node, entry) in update.changed_covered_nodes {
         match entry {
             Some(entry) => covered_nodes.push(encode_covered_node(node, &entry)),
             None => departed_nodes.push(node.0.to_vec()),
@@ -221,11 +225,11 @@ fn encode_update(update: SummaryUpdate) -> proto::SummaryUpdate {
     }
     proto::SummaryUpdate {
         scope: Some(encode_scope(update.scope)),
-        base_version: update.base.map(|(version, _)| version),
-        base_shape_hash: update.base.map_or(0, |(_, shape_hash)| shape_hash),
+        base_version: update.base_version_and_shape_hash.map(|(version, _)| version),
+        base_shape_hash: update.base_version_and_shape_hash.map_or(0, |(_, shape_hash)| shape_hash),
         version: update.version,
         request_sent_at_micros: update.request_sent_at_micros,
-        age_millis: encode_age(update.age),
+        age_millis: age_to_millis_rounded_up(update.oldest_summary_age),
         unfolded_bytes: update.full_resolution_bytes,
         deltas: update.delta.0.iter().map(encode_filter_delta).collect(),
         covered_nodes,
@@ -235,8 +239,8 @@ fn encode_update(update: SummaryUpdate) -> proto::SummaryUpdate {
 
 fn decode_update(update: proto::SummaryUpdate) -> Result<SummaryUpdate, RpcError> {
     let deltas = decode_all(update.deltas, decode_filter_delta)?;
-    let is_sorted = deltas.is_sorted_by(|delta, next| delta.filter < next.filter);
-    if !is_sorted || deltas.last().is_some_and(|delta| delta.filter >= FILTER_COUNT) {
+    let is_sorted = deltas.is_sorted_by(|delta, next| delta.filter_index < next.filter_index);
+    if !is_sorted || deltas.last().is_some_and(|delta| delta.filter_index >= FILTER_COUNT) {
         return Err(malformed("an edit of an unknown filter"));
     }
     let mut covered_nodes = decode_all(update.covered_nodes, |covered| {
@@ -246,20 +250,22 @@ fn decode_update(update: proto::SummaryUpdate) -> Result<SummaryUpdate, RpcError
     covered_nodes.extend(departed_nodes.into_iter().map(|node| (node, None)));
     Ok(SummaryUpdate {
         scope: decode_scope(update.scope.unwrap_or_default())?,
-        base: update.base_version.map(|version| (version, update.base_shape_hash)),
+        base_version_and_shape_hash: update
+            .base_version
+            .map(|version| (version, update.base_shape_hash)),
         version: update.version,
         request_sent_at_micros: update.request_sent_at_micros,
-        age: Duration::from_millis(update.age_millis),
+        oldest_summary_age: Duration::from_millis(update.age_millis),
         full_resolution_bytes: update.unfolded_bytes,
         delta: SummaryDelta(deltas),
-        covered_nodes,
+        changed_covered_nodes: covered_nodes,
     })
 }
 
 fn encode_covered_node(node: NodeId, entry: &CoveredNode<Duration>) -> proto::CoveredNode {
     let encode_path = |PathProblem { path, reason }| proto::NotEnteredPath { path, reason };
     let age_millis = match entry.freshness {
-        NodeFreshness::AsOf(age) => Some(encode_age(age)),
+        NodeFreshness::AsOf(age) => Some(age_to_millis_rounded_up(age)),
         NodeFreshness::Unknown | NodeFreshness::Current => None,
     };
     proto::CoveredNode {
@@ -268,7 +274,7 @@ fn encode_covered_node(node: NodeId, entry: &CoveredNode<Duration>) -> proto::Co
         content_epoch: entry.content_epoch,
         is_summarized: entry.freshness != NodeFreshness::Unknown,
         age_millis,
-        not_entered: entry.not_entered.iter().cloned().map(encode_path).collect(),
+        not_entered: entry.paths_not_entered.iter().cloned().map(encode_path).collect(),
     }
 }
 
@@ -283,35 +289,35 @@ fn decode_covered_node(covered: proto::CoveredNode) -> CoveredNode<Duration> {
         incarnation: covered.incarnation,
         content_epoch: covered.content_epoch,
         freshness,
-        not_entered: covered.not_entered.into_iter().map(decode_path).collect(),
+        paths_not_entered: covered.not_entered.into_iter().map(decode_path).collect(),
     }
 }
 
 fn encode_filter_delta(delta: &FilterDelta) -> proto::FilterDelta {
     proto::FilterDelta {
-        filter: delta.filter as u32,
-        set_bits: Some(encode_filter(&delta.set_bits)),
-        cleared_bits: delta.cleared_bits.as_ref().map(encode_filter),
+        filter: delta.filter_index as u32,
+        set_bits: Some(encode_filter(&delta.bits_to_set)),
+        cleared_bits: delta.bits_to_clear.as_ref().map(encode_filter),
     }
 }
 
 fn decode_filter_delta(delta: proto::FilterDelta) -> Result<FilterDelta, RpcError> {
     Ok(FilterDelta {
-        filter: delta.filter as usize,
-        set_bits: decode_filter(delta.set_bits.unwrap_or_default())?,
-        cleared_bits: delta.cleared_bits.map(decode_filter).transpose()?,
+        filter_index: delta.filter as usize,
+        bits_to_set: decode_filter(delta.set_bits.unwrap_or_default())?,
+        bits_to_clear: delta.cleared_bits.map(decode_filter).transpose()?,
     })
 }
 
 fn encode_filter(filter: &SparseBloomFilter) -> proto::BloomFilter {
     let encode_run = |run: &RiceRun| proto::RiceRun {
         first: run.first_position,
-        len: run.len.into(),
+        len: run.set_bit_count.into(),
         width: run.remainder_bits.into(),
-        codes: run.codes.to_vec(),
+        codes: run.encoded_gaps.to_vec(),
     };
-    let runs = filter.runs().iter().map(encode_run).collect();
-    proto::BloomFilter { range_bits: filter.range_bits().into(), runs }
+    let runs = filter.encoded_runs().iter().map(encode_run).collect();
+    proto::BloomFilter { range_bits: filter.log2_bit_count().into(), runs }
 }
 
 fn decode_filter(filter: proto::BloomFilter) -> Result<SparseBloomFilter, RpcError> {

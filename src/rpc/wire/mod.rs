@@ -67,9 +67,9 @@ fn decode_value(packed: Vec<u8>) -> Result<Value<'static>, RpcError> {
 
 /// Maps the variants of an enum to the strings that stand for them on the wire. The first field says
 /// what the enum is, for the error about a string that this version does not know.
-pub struct WireNames<T: 'static>(pub &'static str, pub &'static [(T, &'static str)]);
+pub struct EnumWireNames<T: 'static>(pub &'static str, pub &'static [(T, &'static str)]);
 
-impl<T: Copy + PartialEq> WireNames<T> {
+impl<T: Copy + PartialEq> EnumWireNames<T> {
     pub fn encode(&self, value: T) -> String {
         let Self(_, names) = self;
         let found = names.iter().find(|(variant, _)| *variant == value);

@@ -7,10 +7,10 @@ use itertools::Itertools;
 use prost::Message;
 
 use super::node_report::{decode_node_report, encode_node_report};
-use super::{WireNames, decode_value, encode_value, proto};
+use super::{EnumWireNames, decode_value, encode_value, proto};
 use crate::query::{
-    AggregateState, HopKind, IntervalEstimate, NodeReport, PackedRows, Partial, PathProblem, Plan,
-    QueryCost, RouteHop, SumAndCount, UnreadEstimate, Value,
+    AggregateState, FanOutHop, HopOutcome, IntervalEstimate, NodeReport, PackedRows, PartialResult,
+    PathProblem, Plan, QueryCost, SumAndCount, UnreadEntriesEstimate, Value,
 };
 use crate::rpc::error::{RpcError, malformed};
 
@@ -18,20 +18,26 @@ use crate::rpc::error::{RpcError, malformed};
 const PIECE_TARGET_BYTES: usize = 128 << 10;
 /// The most bytes that a trailer spends on naming the mounts that a query did not enter. A trailer is
 /// a single message, and a fleet of container hosts has enough mounts to overfill one.
-const MAX_NOT_ENTERED_BYTES: usize = 4 << 20;
+const MAX_NOT_ENTERED_PATHS_BYTES: usize = 4 << 20;
 /// An upper bound on the protobuf tags and lengths around one path and its reason.
 const PATH_PROBLEM_FRAMING_BYTES: usize = 12;
 
-const HOP_KIND_NAMES: WireNames<HopKind> = WireNames(
+const HOP_KIND_NAMES: EnumWireNames<HopOutcome> = EnumWireNames(
     "hop",
-    &[(HopKind::Asked, "asked"), (HopKind::Skipped, "skipped"), (HopKind::Failed, "failed")],
+    &[
+        (HopOutcome::Asked, "asked"),
+        (HopOutcome::Skipped, "skipped"),
+        (HopOutcome::Failed, "failed"),
+    ],
 );
 
 /// Splits the groups and sorted rows of a partial answer into pieces of about
 /// [`PIECE_TARGET_BYTES`].
-pub fn encode_pieces(partial: &Partial) -> impl Iterator<Item = proto::PartialPiece> {
+pub fn encode_group_and_row_pieces(
+    partial: &PartialResult,
+) -> impl Iterator<Item = proto::PartialPiece> {
     let mut groups = partial.groups.iter();
-    let mut rows = partial.ranking.rows().iter();
+    let mut rows = partial.top_rows.rows().iter();
     // These go in the first piece alone, because the receiver needs them before any group.
     let mut unsampled_group_estimates: Vec<_> =
         partial.groups.unsampled_group_estimates().iter().map(encode_unread_estimate).collect();
@@ -46,8 +52,8 @@ pub fn encode_pieces(partial: &Partial) -> impl Iterator<Item = proto::PartialPi
             if let Some(group) = groups.next() {
                 let group = proto::Group {
                     key: group.key.to_vec(),
-                    states: group.states.iter().map(encode_aggregate_state).collect(),
-                    unread: group.unread.iter().map(encode_unread_estimate).collect(),
+                    states: group.aggregate_states.iter().map(encode_aggregate_state).collect(),
+                    unread: group.unread_estimates.iter().map(encode_unread_estimate).collect(),
                 };
                 group_bytes += group.encoded_len();
                 piece.groups.push(group);
@@ -65,7 +71,7 @@ pub fn encode_pieces(partial: &Partial) -> impl Iterator<Item = proto::PartialPi
 
 /// Checks that a piece fits `plan`, and adds its groups and rows to `partial`.
 pub fn decode_piece_into(
-    partial: &mut Partial,
+    partial: &mut PartialResult,
     piece: proto::PartialPiece,
     plan: &Plan,
 ) -> Result<(), RpcError> {
@@ -81,18 +87,18 @@ pub fn decode_piece_into(
         .ok_or_else(|| malformed("rows that do not fit the plan"))?;
     let mut values = rows.values().map(Value::into_owned);
     for _ in 0..rows.len() {
-        partial.ranking.push(values.by_ref().take(width).collect(), plan);
+        partial.top_rows.push(values.by_ref().take(width).collect(), plan);
     }
-    partial.check_size().map_err(|error| RpcError::Failed(error.to_string()))
+    partial.check_memory_limit().map_err(|error| RpcError::Failed(error.to_string()))
 }
 
 fn decode_group_into(
-    partial: &mut Partial,
+    partial: &mut PartialResult,
     group: proto::Group,
     plan: &Plan,
 ) -> Result<(), RpcError> {
     let does_not_fit = || malformed("a group that does not fit the plan");
-    let key_width = plan.grouping.as_ref().ok_or_else(does_not_fit)?.keys.width();
+    let key_width = plan.grouping.as_ref().ok_or_else(does_not_fit)?.keys.key_column_count();
     let key = PackedRows::from_packed(group.key, key_width).ok_or_else(does_not_fit)?;
     // A key is one row of values, or no row at all if the plan has no grouping keys.
     let fits = key.len() == key_width.min(1)
@@ -106,7 +112,7 @@ fn decode_group_into(
             decode_aggregate_state(state, AggregateState::new(aggregate.function))
         })
         .try_collect()?;
-    let position = partial.groups.add(&key.into_packed(), &states);
+    let position = partial.groups.merge_states_into_group(&key.into_packed(), &states);
     for (slot, estimate) in
         partial.groups.unread_estimates_mut(position).iter_mut().zip(group.unread)
     {
@@ -117,39 +123,46 @@ fn decode_group_into(
 
 /// Shortens the longest lists of mounts that were not entered, until all the lists fit in a trailer.
 /// Each report gets an equal share of the space that the shorter lists have left.
-fn truncate_not_entered_to_fit(reports: &mut [NodeReport]) {
+fn truncate_paths_not_entered(reports: &mut [NodeReport]) {
     let size =
         |mount: &PathProblem| mount.path.len() + mount.reason.len() + PATH_PROBLEM_FRAMING_BYTES;
     let report_count = reports.len();
     let mut shortest_first: Vec<&mut NodeReport> = reports.iter_mut().collect();
-    shortest_first.sort_by_cached_key(|report| report.not_entered.iter().map(size).sum::<usize>());
-    let mut bytes_left = MAX_NOT_ENTERED_BYTES;
+    shortest_first
+        .sort_by_cached_key(|report| report.skipped_mounts.iter().map(size).sum::<usize>());
+    let mut bytes_left = MAX_NOT_ENTERED_PATHS_BYTES;
     for (position, report) in shortest_first.into_iter().enumerate() {
         let share = bytes_left / (report_count - position);
         let mut bytes_used = 0;
         let mut kept_count = 0;
-        for mount in &report.not_entered {
+        for mount in &report.skipped_mounts {
             if bytes_used + size(mount) > share {
                 break;
             }
             bytes_used += size(mount);
             kept_count += 1;
         }
-        report.truncate_not_entered(kept_count);
+        report.truncate_skipped_mounts(kept_count);
         bytes_left -= bytes_used;
     }
 }
 
 /// Encodes everything in a partial answer apart from its groups and rows.
-pub fn encode_trailer(mut partial: Partial) -> proto::PartialTrailer {
-    truncate_not_entered_to_fit(&mut partial.nodes);
-    let QueryCost { dirs_read, files_statted, nodes_asked, hops, work_done, work_expected } =
-        partial.cost;
+pub fn encode_trailer(mut partial: PartialResult) -> proto::PartialTrailer {
+    truncate_paths_not_entered(&mut partial.node_reports);
+    let QueryCost {
+        dirs_read,
+        files_statted,
+        nodes_asked,
+        longest_forwarding_chain: hops,
+        sampling_entries_done: work_done,
+        sampling_entries_expected: work_expected,
+    } = partial.cost;
     proto::PartialTrailer {
-        route: partial.route.into_iter().map(encode_hop).collect(),
-        exact: partial.exact,
-        nodes: partial.nodes.into_iter().map(encode_node_report).collect(),
-        paths_found: partial.paths_found.into_iter().collect(),
+        route: partial.fan_out_hops.into_iter().map(encode_hop).collect(),
+        exact: partial.is_exact,
+        nodes: partial.node_reports.into_iter().map(encode_node_report).collect(),
+        paths_found: partial.found_path_indexes.into_iter().collect(),
         dirs_read,
         files_statted,
         nodes_asked,
@@ -161,42 +174,60 @@ pub fn encode_trailer(mut partial: Partial) -> proto::PartialTrailer {
 
 /// Completes a partial answer whose groups and rows have all been decoded.
 pub fn finish_with_trailer(
-    mut partial: Partial,
+    mut partial: PartialResult,
     trailer: proto::PartialTrailer,
-) -> Result<Partial, RpcError> {
+) -> Result<PartialResult, RpcError> {
     for hop in trailer.route {
-        partial.route.push(decode_hop(hop)?);
+        partial.fan_out_hops.push(decode_hop(hop)?);
     }
     for report in trailer.nodes {
-        partial.add_report(decode_node_report(report)?);
+        partial.add_node_report(decode_node_report(report)?);
     }
-    partial.exact = trailer.exact;
-    partial.paths_found = trailer.paths_found.into_iter().collect();
+    partial.is_exact = trailer.exact;
+    partial.found_path_indexes = trailer.paths_found.into_iter().collect();
     partial.cost = QueryCost {
         dirs_read: trailer.dirs_read,
         files_statted: trailer.files_statted,
         nodes_asked: trailer.nodes_asked,
-        hops: trailer.hops,
-        work_done: trailer.work_done,
-        work_expected: trailer.work_expected,
+        longest_forwarding_chain: trailer.hops,
+        sampling_entries_done: trailer.work_done,
+        sampling_entries_expected: trailer.work_expected,
     };
     Ok(partial)
 }
 
-fn encode_hop(RouteHop { from, to, kind, nodes, reason, level }: RouteHop) -> proto::RouteHop {
+fn encode_hop(
+    FanOutHop {
+        from,
+        to,
+        outcome: kind,
+        branch_node_count: nodes,
+        skip_or_failure_reason: reason,
+        hops_from_coordinator: level,
+    }: FanOutHop,
+) -> proto::RouteHop {
     proto::RouteHop { from, to, kind: HOP_KIND_NAMES.encode(kind), nodes, reason, level }
 }
 
-fn decode_hop(hop: proto::RouteHop) -> Result<RouteHop, RpcError> {
+fn decode_hop(hop: proto::RouteHop) -> Result<FanOutHop, RpcError> {
     let proto::RouteHop { from, to, kind, nodes, reason, level } = hop;
-    Ok(RouteHop { from, to, kind: HOP_KIND_NAMES.decode(&kind)?, nodes, reason, level })
+    Ok(FanOutHop {
+        from,
+        to,
+        outcome: HOP_KIND_NAMES.decode(&kind)?,
+        branch_node_count: nodes,
+        skip_or_failure_reason: reason,
+        hops_from_coordinator: level,
+    })
 }
 
 fn encode_aggregate_state(state: &AggregateState) -> proto::AggregateState {
     match state {
-        &AggregateState::Total(SumAndCount { whole, fraction, count }) => {
-            proto::AggregateState { value: encode_value(&Value::Int(whole)), fraction, count }
-        }
+        &AggregateState::Total(SumAndCount {
+            sum_integer_part: whole,
+            sum_fractional_part: fraction,
+            count,
+        }) => proto::AggregateState { value: encode_value(&Value::Int(whole)), fraction, count },
         AggregateState::Min(value) | AggregateState::Max(value) => {
             proto::AggregateState { value: encode_value(value), ..proto::AggregateState::default() }
         }
@@ -209,16 +240,18 @@ fn decode_aggregate_state(
     initial: AggregateState,
 ) -> Result<AggregateState, RpcError> {
     match (initial, decode_value(value)?) {
-        (AggregateState::Total(_), Value::Int(whole)) => {
-            Ok(AggregateState::Total(SumAndCount { whole, fraction, count }))
-        }
+        (AggregateState::Total(_), Value::Int(whole)) => Ok(AggregateState::Total(SumAndCount {
+            sum_integer_part: whole,
+            sum_fractional_part: fraction,
+            count,
+        })),
         (AggregateState::Total(_), _) => Err(malformed("a sum that is not a number")),
         (AggregateState::Min(_), value) => Ok(AggregateState::Min(value)),
         (AggregateState::Max(_), value) => Ok(AggregateState::Max(value)),
     }
 }
 
-fn encode_unread_estimate(estimate: &UnreadEstimate) -> proto::UnreadEstimate {
+fn encode_unread_estimate(estimate: &UnreadEntriesEstimate) -> proto::UnreadEstimate {
     let encode_interval = |IntervalEstimate { mean, lower_margin, upper_margin }| {
         proto::IntervalEstimate { mean, lower_margin, upper_margin }
     };
@@ -229,8 +262,8 @@ fn encode_unread_estimate(estimate: &UnreadEstimate) -> proto::UnreadEstimate {
     }
 }
 
-fn decode_unread_estimate(estimate: proto::UnreadEstimate) -> UnreadEstimate {
-    UnreadEstimate {
+fn decode_unread_estimate(estimate: proto::UnreadEstimate) -> UnreadEntriesEstimate {
+    UnreadEntriesEstimate {
         sum: decode_interval(estimate.sum),
         count: decode_interval(estimate.count),
         covariance: estimate.covariance,
@@ -255,20 +288,20 @@ mod tests {
     use crate::query::shorthand;
 
     fn report_with_mounts(name: &str, count: usize) -> NodeReport {
-        let mut report = NodeReport::answered(name);
+        let mut report = NodeReport::for_answering_node(name);
         for number in 0..count {
             let path = format!("/mnt/{number:0200}").into_bytes();
-            report.add_not_entered(PathProblem { path, reason: "it is a mount of tmpfs".into() });
+            report.add_skipped_mount(PathProblem { path, reason: "it is a mount of tmpfs".into() });
         }
         report
     }
 
     /// Returns the reports as they arrive, and the length of the message that carried them.
     fn round_trip(reports: Vec<NodeReport>) -> (Vec<NodeReport>, usize) {
-        let empty = Partial::new(&shorthand::all_entries([]));
-        let message = encode_trailer(Partial { nodes: reports, ..empty.clone() });
+        let empty = PartialResult::new(&shorthand::all_entries_plan([]));
+        let message = encode_trailer(PartialResult { node_reports: reports, ..empty.clone() });
         let length = message.encoded_len();
-        (finish_with_trailer(empty, message).unwrap().nodes, length)
+        (finish_with_trailer(empty, message).unwrap().node_reports, length)
     }
 
     #[test]
@@ -287,10 +320,13 @@ mod tests {
         let (received, length) = round_trip(reports);
 
         assert!(length < 5 << 20, "{length}");
-        assert_eq!(received[0].not_entered.len(), 5);
+        assert_eq!(received[0].skipped_mounts.len(), 5);
         for report in &received[1..] {
-            assert!(report.not_entered.len() > 3000);
-            assert_eq!(report.not_entered.len() as u64 + report.not_entered_unnamed, 10_007);
+            assert!(report.skipped_mounts.len() > 3000);
+            assert_eq!(
+                report.skipped_mounts.len() as u64 + report.unlisted_skipped_mount_count,
+                10_007
+            );
         }
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::expr::{ExprDecoder, encode_expr};
 use super::proto::{self, expr::Kind};
-use super::{WireNames, decode_all};
+use super::{EnumWireNames, decode_all};
 use crate::query::{
     Aggregate, AggregateFunction, Budget, Caller, ExistsSubquery, GroupKeys, Grouping,
     GrowthSource, NearestFilesSource, OutputColumn, Pattern, Plan, ReferenceFile, SamplingMethod,
@@ -16,8 +16,8 @@ use crate::rpc::error::{RpcError, malformed};
 /// is refused, because its unknown fields would be dropped silently and the answer would be wrong.
 const PLAN_REVISION: u32 = 1;
 
-const TABLE_NAMES: WireNames<Table> = WireNames("table", &Table::NAMES);
-const SAMPLING_METHOD_NAMES: WireNames<SamplingMethod> = WireNames(
+const TABLE_NAMES: EnumWireNames<Table> = EnumWireNames("table", &Table::NAMES);
+const SAMPLING_METHOD_NAMES: EnumWireNames<SamplingMethod> = EnumWireNames(
     "method",
     &[
         (SamplingMethod::Adaptive, "adaptive"),
@@ -25,7 +25,7 @@ const SAMPLING_METHOD_NAMES: WireNames<SamplingMethod> = WireNames(
         (SamplingMethod::Descent, "descent"),
     ],
 );
-const AGGREGATE_FUNCTION_NAMES: WireNames<AggregateFunction> = WireNames(
+const AGGREGATE_FUNCTION_NAMES: EnumWireNames<AggregateFunction> = EnumWireNames(
     "aggregate",
     &[
         (AggregateFunction::Count, "count"),
@@ -33,10 +33,10 @@ const AGGREGATE_FUNCTION_NAMES: WireNames<AggregateFunction> = WireNames(
         (AggregateFunction::Avg, "avg"),
         (AggregateFunction::Min, "min"),
         (AggregateFunction::Max, "max"),
-        (AggregateFunction::SumOnce, "sum-once"),
+        (AggregateFunction::SumCountingHardLinksOnce, "sum-once"),
     ],
 );
-const TYPE_NAMES: WireNames<ValueType> = WireNames(
+const TYPE_NAMES: EnumWireNames<ValueType> = EnumWireNames(
     "type",
     &[
         (ValueType::Null, "null"),
@@ -52,17 +52,17 @@ const TYPE_NAMES: WireNames<ValueType> = WireNames(
 
 pub fn encode(plan: &Plan) -> proto::Plan {
     let Plan {
-        paths,
+        search_paths: paths,
         source,
         filter,
         subqueries,
         grouping,
-        outputs,
-        order,
+        output_columns: outputs,
+        sort_keys: order,
         offset,
         limit,
         budget,
-        caller,
+        unprivileged_caller: caller,
     } = plan;
     let encode_subquery =
         |ExistsSubquery { table, filter }: &ExistsSubquery| proto::ExistsSubquery {
@@ -122,17 +122,19 @@ pub fn decode(plan: proto::Plan) -> Result<Plan, RpcError> {
         Ok(SortKey { expr: decoder.decode_required(expr)?, descending, nulls_first })
     };
     let plan = Plan {
-        paths: plan.paths,
+        search_paths: plan.paths,
         source,
         filter: decoder.decode_optional(plan.filter)?,
         subqueries: decode_all(plan.subqueries, decode_subquery)?,
         grouping: plan.grouping.map(|grouping| decode_grouping(grouping, &decoder)).transpose()?,
-        outputs: decode_all(plan.outputs, decode_output)?,
-        order: decode_all(plan.order, decode_sort_key)?,
+        output_columns: decode_all(plan.outputs, decode_output)?,
+        sort_keys: decode_all(plan.order, decode_sort_key)?,
         offset: plan.offset,
         limit: plan.limit,
         budget: decode_budget(plan.budget.ok_or_else(|| malformed("no budget"))?)?,
-        caller: plan.caller.map(|proto::Caller { name }| Caller { name, local_ids: None }),
+        unprivileged_caller: plan
+            .caller
+            .map(|proto::Caller { name }| Caller { name, local_uid_and_gids: None }),
     };
     plan.validate().map_err(malformed)?;
     Ok(plan)
@@ -144,14 +146,18 @@ fn encode_source(source: &Source) -> proto::Plan {
         proto::Plan { table: TABLE_NAMES.encode(source.table()), ..Default::default() };
     match source {
         Source::Entries(_) | Source::Objects => {}
-        Source::Growth(growth) => message.growth_millis = Some(growth.period.as_millis() as u64),
-        Source::XmlElements(xml) => message.xml_elements = Some(xml.pattern.source().to_vec()),
+        Source::Growth(growth) => {
+            message.growth_millis = Some(growth.lookback_period.as_millis() as u64)
+        }
+        Source::XmlElements(xml) => {
+            message.xml_elements = Some(xml.element_path_pattern.glob_text().to_vec())
+        }
         Source::NearestFiles(nearest) => {
-            message.is_approximate = nearest.is_approximate;
+            message.is_approximate = nearest.allows_approximate_search;
             message.reference_file =
                 nearest.reference_file.as_ref().map(|file| proto::ReferenceFile {
-                    machine: file.machine.clone(),
-                    condition: Some(encode_expr(&file.condition)),
+                    machine: file.running_kernel_id.clone(),
+                    condition: Some(encode_expr(&file.identifying_condition)),
                 });
         }
     }
@@ -169,22 +175,28 @@ fn decode_source(plan: &proto::Plan, decoder: &ExprDecoder) -> Result<Source, Rp
     let source = match (plan.growth_millis, &plan.xml_elements, is_nearest_files) {
         (None, None, false) => table.source(),
         (Some(millis), None, false) => {
-            Source::Growth(GrowthSource { period: Duration::from_millis(millis) })
+            Source::Growth(GrowthSource { lookback_period: Duration::from_millis(millis) })
         }
         (None, Some(pattern), false) => {
             let pattern = Pattern::for_xml_elements(pattern).map_err(malformed)?;
-            Source::XmlElements(XmlElementsSource { pattern })
+            Source::XmlElements(XmlElementsSource { element_path_pattern: pattern })
         }
         (None, None, true) => {
             let reference_file = match plan.reference_file.clone() {
                 Some(file) => {
                     let condition = decoder.decode_required(file.condition)?;
-                    Some(ReferenceFile { machine: file.machine, condition })
+                    Some(ReferenceFile {
+                        running_kernel_id: file.machine,
+                        identifying_condition: condition,
+                    })
                 }
                 None => None,
             };
             let is_approximate = plan.is_approximate;
-            Source::NearestFiles(NearestFilesSource { is_approximate, reference_file })
+            Source::NearestFiles(NearestFilesSource {
+                allows_approximate_search: is_approximate,
+                reference_file,
+            })
         }
         _ => return Err(malformed("a plan with more than one source")),
     };
@@ -231,8 +243,15 @@ fn decode_grouping(grouping: proto::Grouping, decoder: &ExprDecoder) -> Result<G
 }
 
 fn encode_budget(budget: &Budget) -> proto::Budget {
-    let Budget { timeout, error, max_dirs, max_stats, max_age, wants_progress, ref sampling } =
-        *budget;
+    let Budget {
+        timeout,
+        target_relative_error: error,
+        max_dirs_read: max_dirs,
+        max_stat_calls: max_stats,
+        max_catalog_age: max_age,
+        wants_running_estimates: wants_progress,
+        ref sampling,
+    } = *budget;
     proto::Budget {
         timeout_micros: timeout.map(|timeout| timeout.as_micros() as u64),
         error,
@@ -243,11 +262,11 @@ fn encode_budget(budget: &Budget) -> proto::Budget {
         method: SAMPLING_METHOD_NAMES.encode(sampling.method),
         seed: sampling.seed,
         confidence: sampling.confidence,
-        crawled_levels: sampling.crawled_levels,
-        selection: sampling.selection,
-        min_selected: sampling.min_selected,
-        descents: sampling.descents,
-        pruning_ratio: sampling.pruning_ratio,
+        crawled_levels: sampling.fully_read_top_levels,
+        selection: sampling.subdir_sample_fraction,
+        min_selected: sampling.min_sampled_subdirs,
+        descents: sampling.random_descent_count,
+        pruning_ratio: sampling.top_k_pruning_ratio,
     }
 }
 
@@ -256,19 +275,19 @@ fn decode_budget(budget: proto::Budget) -> Result<Budget, RpcError> {
         method: SAMPLING_METHOD_NAMES.decode(&budget.method)?,
         seed: budget.seed,
         confidence: budget.confidence,
-        crawled_levels: budget.crawled_levels,
-        selection: budget.selection,
-        min_selected: budget.min_selected,
-        descents: budget.descents,
-        pruning_ratio: budget.pruning_ratio,
+        fully_read_top_levels: budget.crawled_levels,
+        subdir_sample_fraction: budget.selection,
+        min_sampled_subdirs: budget.min_selected,
+        random_descent_count: budget.descents,
+        top_k_pruning_ratio: budget.pruning_ratio,
     };
     Ok(Budget {
         timeout: budget.timeout_micros.map(Duration::from_micros),
-        error: budget.error,
-        max_dirs: budget.max_dirs,
-        max_stats: budget.max_stats,
-        max_age: budget.max_age_micros.map(Duration::from_micros),
-        wants_progress: budget.wants_progress,
+        target_relative_error: budget.error,
+        max_dirs_read: budget.max_dirs,
+        max_stat_calls: budget.max_stats,
+        max_catalog_age: budget.max_age_micros.map(Duration::from_micros),
+        wants_running_estimates: budget.wants_progress,
         sampling,
     })
 }

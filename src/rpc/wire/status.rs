@@ -3,14 +3,14 @@
 use std::time::{Duration, SystemTime};
 
 use super::store_objects::{decode_disk_report, encode_disk_report};
-use super::{WireNames, decode_all, decode_array, decode_node_id, proto};
+use super::{EnumWireNames, decode_all, decode_array, decode_node_id, proto};
 use crate::base::worker::{WorkerError, WorkerReport, WorkerState};
 use crate::cluster::membership::{SoftwareVersion, Weight};
 use crate::engine::catalog::CatalogHealth;
 use crate::rpc::error::RpcError;
 use crate::rpc::status::{ClusterStatus, MemberStatus, NodeStatus};
 
-const WORKER_STATE_NAMES: WireNames<WorkerState> = WireNames(
+const WORKER_STATE_NAMES: EnumWireNames<WorkerState> = EnumWireNames(
     "worker state",
     &[(WorkerState::Idle, "idle"), (WorkerState::Busy, "busy"), (WorkerState::Failed, "failed")],
 );
@@ -26,7 +26,7 @@ pub fn decode_cluster_status(cluster: proto::ClusterStatus) -> Result<ClusterSta
 }
 
 fn encode_member_status(member: MemberStatus) -> proto::MemberStatus {
-    let MemberStatus { name, weight, addresses, roots, status } = member;
+    let MemberStatus { name, weight, addresses, root_directories: roots, status } = member;
     let status = Some(encode_node_status(status));
     proto::MemberStatus { name, weight_millionths: weight.0, addresses, roots, status }
 }
@@ -34,11 +34,18 @@ fn encode_member_status(member: MemberStatus) -> proto::MemberStatus {
 fn decode_member_status(member: proto::MemberStatus) -> Result<MemberStatus, RpcError> {
     let proto::MemberStatus { name, weight_millionths, addresses, roots, status } = member;
     let status = decode_node_status(status.unwrap_or_default())?;
-    Ok(MemberStatus { name, weight: Weight(weight_millionths), addresses, roots, status })
+    Ok(MemberStatus {
+        name,
+        weight: Weight(weight_millionths),
+        addresses,
+        root_directories: roots,
+        status,
+    })
 }
 
 pub fn encode_node_status(status: NodeStatus) -> proto::NodeStatus {
-    let CatalogHealth { file_count, state, warnings, is_settled } = status.health;
+    let CatalogHealth { file_count, phase_description: state, warnings, has_caught_up: is_settled } =
+        status.catalog_health;
     proto::NodeStatus {
         id: status.id.0.to_vec(),
         down_reason: status.down_reason,
@@ -47,13 +54,13 @@ pub fn encode_node_status(status: NodeStatus) -> proto::NodeStatus {
         warnings,
         is_settled,
         member_log_digest: status.member_log_digest.to_vec(),
-        parent: status.parent.map(|(node, _)| node.0.to_vec()),
-        parent_similarity: status.parent.map_or(0.0, |(_, similarity)| similarity),
+        parent: status.parent_and_closeness.map(|(node, _)| node.0.to_vec()),
+        parent_similarity: status.parent_and_closeness.map_or(0.0, |(_, similarity)| similarity),
         summary_state: status.summary_state,
         summary_bytes: status.summary_bytes,
-        blocks: status.blocks,
+        blocks: status.stored_block_count,
         stored_bytes: status.stored_bytes,
-        resync_state: status.resync_state,
+        resync_state: status.resync_progress_text,
         disks: status.disks.iter().map(encode_disk_report).collect(),
         software: status.software.map(encode_software),
         workers: status.workers.into_iter().map(encode_worker).collect(),
@@ -65,19 +72,19 @@ pub fn decode_node_status(status: proto::NodeStatus) -> Result<NodeStatus, RpcEr
     Ok(NodeStatus {
         id: decode_node_id(&status.id)?,
         down_reason: status.down_reason,
-        health: CatalogHealth {
+        catalog_health: CatalogHealth {
             file_count: status.file_count,
-            state: status.catalog_state,
+            phase_description: status.catalog_state,
             warnings: status.warnings,
-            is_settled: status.is_settled,
+            has_caught_up: status.is_settled,
         },
         member_log_digest: decode_array(&status.member_log_digest)?,
-        parent: parent.map(|node| (node, status.parent_similarity)),
+        parent_and_closeness: parent.map(|node| (node, status.parent_similarity)),
         summary_state: status.summary_state,
         summary_bytes: status.summary_bytes,
-        blocks: status.blocks,
+        stored_block_count: status.blocks,
         stored_bytes: status.stored_bytes,
-        resync_state: status.resync_state,
+        resync_progress_text: status.resync_state,
         disks: status.disks.into_iter().map(decode_disk_report).collect(),
         software: status.software.map(decode_software),
         workers: status.workers.into_iter().map(decode_worker).collect(),

@@ -11,16 +11,16 @@ use super::store_objects::{
 use crate::cluster::membership::Weight;
 use crate::rpc::error::{RpcError, malformed};
 use crate::rpc::store_commands::{
-    ChangeOptions, CommandExtension, LayoutCommand, StoreCommand, StoreCommandReply,
+    CommandExtension, DataMoveOptions, LayoutCommand, StoreCommand, StoreCommandReply,
 };
 use crate::store::{AccessKey, BlockLocation, DiskSpec, StoreError};
 
 pub fn encode_command(command: &StoreCommand, extension: &CommandExtension) -> proto::StoreCommand {
-    let ChangeOptions { dry_run, force } = match command {
+    let DataMoveOptions { dry_run, force } = match command {
         StoreCommand::AddDisk(_, options)
         | StoreCommand::RemoveDisk(_, options)
         | StoreCommand::ChangeLayout(_, options) => *options,
-        _ => ChangeOptions { dry_run: false, force: false },
+        _ => DataMoveOptions { dry_run: false, force: false },
     };
     proto::StoreCommand {
         kind: Some(encode_command_kind(command)),
@@ -35,7 +35,7 @@ pub fn decode_command(
 ) -> Result<(StoreCommand, Option<CommandExtension>), RpcError> {
     let proto::StoreCommand { kind, dry_run, force, extension } = command;
     let kind = kind.ok_or_else(|| malformed("an unknown store command"))?;
-    let command = decode_command_kind(kind, ChangeOptions { dry_run, force })?;
+    let command = decode_command_kind(kind, DataMoveOptions { dry_run, force })?;
     Ok((command, extension.map(decode_extension)))
 }
 
@@ -81,7 +81,7 @@ fn encode_layout_command(change: LayoutCommand) -> CommandKind {
 
 fn decode_command_kind(
     kind: CommandKind,
-    options: ChangeOptions,
+    options: DataMoveOptions,
 ) -> Result<StoreCommand, RpcError> {
     let change_layout = |change| StoreCommand::ChangeLayout(change, options);
     Ok(match kind {

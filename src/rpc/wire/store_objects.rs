@@ -128,7 +128,9 @@ pub fn decode_block_id(id: proto::BlockId) -> Result<BlockId, RpcError> {
     Ok(BlockId { upload: decode_upload_id(&id.upload)?, index: id.index, length: id.length })
 }
 
-pub fn encode_block_label(BlockLabel { id, hash, key, writer }: &BlockLabel) -> proto::BlockLabel {
+pub fn encode_block_label(
+    BlockLabel { id, hash, key, writer_node: writer }: &BlockLabel,
+) -> proto::BlockLabel {
     proto::BlockLabel {
         id: Some(encode_block_id(*id)),
         hash: hash.to_vec(),
@@ -142,7 +144,7 @@ pub fn decode_block_label(label: proto::BlockLabel) -> Result<BlockLabel, RpcErr
         id: decode_block_id(label.id.unwrap_or_default())?,
         hash: decode_array(&label.hash)?,
         key: decode_key(label.key)?,
-        writer: decode_node_id(&label.writer)?,
+        writer_node: decode_node_id(&label.writer)?,
     })
 }
 

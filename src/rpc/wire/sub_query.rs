@@ -11,7 +11,7 @@ use crate::rpc::error::{RpcError, malformed};
 /// a request that goes round in a loop.
 const MAX_HOPS: u32 = 64;
 
-pub fn encode(SubQuery { to, nodes, direction, hops }: SubQuery) -> proto::SubQuery {
+pub fn encode(SubQuery { to, nodes, direction, hops_so_far: hops }: SubQuery) -> proto::SubQuery {
     proto::SubQuery {
         to: to.0.to_vec(),
         nodes: encode_node_ids(&nodes),
@@ -30,22 +30,25 @@ pub fn decode(sub_query: proto::SubQuery) -> Result<SubQuery, RpcError> {
         return Err(malformed("a call that has been passed on too often"));
     }
     let direction = if may_go_up { RouteDirection::Up } else { RouteDirection::Down };
-    Ok(SubQuery { to: decode_node_id(&to)?, nodes, direction, hops })
+    Ok(SubQuery { to: decode_node_id(&to)?, nodes, direction, hops_so_far: hops })
 }
 
-pub fn encode_share((node, share): (NodeId, QueryShare)) -> proto::Share {
+pub fn encode_query_share((node, share): (NodeId, QueryShare)) -> proto::Share {
     let only = matches!(share, QueryShare::Only(_));
     let (QueryShare::AllBut(parts) | QueryShare::Only(parts)) = share;
-    let encode_part =
-        |QueryPathInRoot { root, path_index: position }| proto::SharePart { root, position };
+    let encode_part = |QueryPathInRoot { root_path: root, path_index: position }| {
+        proto::SharePart { root, position }
+    };
     let parts = parts.into_iter().map(encode_part).collect();
     proto::Share { node: node.0.to_vec(), parts, only }
 }
 
-pub fn decode_share(share: proto::Share) -> Result<(NodeId, QueryShare), RpcError> {
+pub fn decode_query_share(share: proto::Share) -> Result<(NodeId, QueryShare), RpcError> {
     let proto::Share { node, parts, only } = share;
-    let decode_part =
-        |proto::SharePart { root, position }| QueryPathInRoot { root, path_index: position };
+    let decode_part = |proto::SharePart { root, position }| QueryPathInRoot {
+        root_path: root,
+        path_index: position,
+    };
     let parts = parts.into_iter().map(decode_part).collect();
     let share = if only { QueryShare::Only(parts) } else { QueryShare::AllBut(parts) };
     Ok((decode_node_id(&node)?, share))

@@ -9,8 +9,8 @@ use proptest::test_runner::TestRunner;
 use prost::Message;
 
 use super::{partial, plan, proto};
-use crate::query::{Answer, Collector, Entry, EntrySelector, Partial, Plan, sql};
-use crate::testing::property_config;
+use crate::query::{Answer, Collector, Entry, EntrySelector, PartialResult, Plan, sql};
+use crate::testing::seeded_proptest_config;
 
 fn plan_with_every_feature() -> Plan {
     let query = "SELECT upper(lower(name)), round(AVG(size / 2 * 3 % 5 - 1 + 1)), MIN(mtime), MAX(abs(mode & 7 | 1)), COUNT(*) > 1
@@ -36,10 +36,10 @@ fn a_plan_from_a_later_revision_is_refused() {
     assert!(plan::decode(later).unwrap_err().to_string().contains("revision 2"));
 }
 
-fn partial_of_entries(plan: &Arc<Plan>, count: usize) -> Partial {
+fn partial_of_entries(plan: &Arc<Plan>, count: usize) -> PartialResult {
     let mut collector = Collector::new(plan.clone(), None);
     for number in 0..count {
-        collector.add(&Entry::file_at(format!("/dir/{number}").as_bytes()));
+        collector.add_entry(&Entry::test_file_at(format!("/dir/{number}").as_bytes()));
     }
     collector.take_partial(crate::query::HardLinkCounting::Once)
 }
@@ -54,9 +54,9 @@ fn a_large_partial_goes_in_pieces_and_arrives_whole() {
         let mut sent = partial_of_entries(&plan, 9000);
         sent.mark_stopped_early();
 
-        let mut received = Partial::new(&plan);
+        let mut received = PartialResult::new(&plan);
         let mut piece_count = 0;
-        for piece in partial::encode_pieces(&sent) {
+        for piece in partial::encode_group_and_row_pieces(&sent) {
             partial::decode_piece_into(&mut received, piece, &plan).unwrap();
             piece_count += 1;
         }
@@ -75,12 +75,12 @@ fn a_large_partial_goes_in_pieces_and_arrives_whole() {
 fn decodes_and_runs(bytes: &[u8]) -> bool {
     let Ok(message) = proto::Plan::decode(bytes) else { return false };
     let Ok(plan) = plan::decode(message).map(Arc::new) else { return false };
-    let entry = Entry::file_at(b"/a/b");
+    let entry = Entry::test_file_at(b"/a/b");
     let selector = EntrySelector::new(&plan, "alpha");
     // The results do not matter, only that there is no panic.
     let _ = selector.may_select_below(b"/a", 1);
-    let _ = selector.may_select(&entry);
-    let _ = selector.selects(&entry);
+    let _ = selector.passes_name_conditions(&entry);
+    let _ = selector.passes_attribute_conditions(&entry);
     Answer::new(partial_of_entries(&plan, 3), &plan).is_ok()
 }
 
@@ -89,13 +89,15 @@ fn a_damaged_plan_is_refused_or_runs_without_a_panic() {
     let intact = plan::encode(&plan_with_every_feature()).encode_to_vec();
     let accepted_count = Cell::new(0);
 
-    let outcome =
-        TestRunner::new(property_config(3000)).run(&any::<(Index, u8)>(), |(position, byte)| {
+    let outcome = TestRunner::new(seeded_proptest_config(3000)).run(
+        &any::<(Index, u8)>(),
+        |(position, byte)| {
             let mut damaged = intact.clone();
             damaged[position.index(intact.len())] = byte;
             accepted_count.set(accepted_count.get() + usize::from(decodes_and_runs(&damaged)));
             Ok(())
-        });
+        },
+    );
 
     outcome.unwrap();
     assert!((100..2900).contains(&accepted_count.get()), "{accepted_count:?}");

@@ -43,8 +43,8 @@ pub struct AccessKeyStore {
 }
 
 /// Returns the hidden key under which the access key with this id is stored.
-fn object_key(id: &str) -> ObjectKey {
-    ObjectKey::hidden("keys", &[id.as_bytes()])
+fn hidden_key_for_id(id: &str) -> ObjectKey {
+    ObjectKey::new_hidden("keys", &[id.as_bytes()])
 }
 
 impl AccessKeyStore {
@@ -64,13 +64,13 @@ impl AccessKeyStore {
                  digits, dots and dashes"
             )));
         }
-        self.buckets.create(&bucket).await?;
+        self.buckets.create_if_absent(&bucket).await?;
         let random_text = BASE32_NOPAD.encode(&rand::random::<[u8; 12]>());
         let id = format!("{ID_PREFIX}{}", &random_text[..ID_LENGTH - ID_PREFIX.len()]);
         let secret = HEXLOWER.encode(&rand::random::<[u8; 20]>());
         let key = AccessKey { id, secret, bucket, created: self.cluster.environment.now_micros() };
         self.client
-            .put(object_key(&key.id), stream::iter([Ok(envelope::encode_envelope(&key))]))
+            .put(hidden_key_for_id(&key.id), stream::iter([Ok(envelope::encode_envelope(&key))]))
             .await?;
         Ok(key)
     }
@@ -84,7 +84,7 @@ impl AccessKeyStore {
 
     /// Returns all access keys by bucket and then by age, with their secrets left empty.
     pub async fn list(&self) -> Result<Vec<AccessKey>, StoreError> {
-        let prefix = object_key("").as_bytes().to_vec();
+        let prefix = hidden_key_for_id("").as_bytes().to_vec();
         let mut keys = Vec::new();
         for listed in self.client.list(prefix.clone(), Vec::new()).try_concat().await? {
             let id = String::from_utf8_lossy(&listed.key.as_bytes()[prefix.len()..]);
@@ -109,6 +109,6 @@ impl AccessKeyStore {
         if id.len() != ID_LENGTH {
             return Ok(None);
         }
-        self.client.find_record(&object_key(id)).await
+        self.client.find_record(&hidden_key_for_id(id)).await
     }
 }

@@ -14,8 +14,8 @@ pub struct BucketStore {
     client: Arc<StoreClient>,
 }
 
-fn bucket_key(name: &str) -> ObjectKey {
-    ObjectKey::hidden("buckets", &[name.as_bytes()])
+fn hidden_key_for_bucket(name: &str) -> ObjectKey {
+    ObjectKey::new_hidden("buckets", &[name.as_bytes()])
 }
 
 impl BucketStore {
@@ -25,15 +25,15 @@ impl BucketStore {
 
     /// Returns the record of a bucket, which says when it was created, or `None` if it does not
     /// exist.
-    pub async fn find(&self, name: &str) -> Result<Option<ObjectRecord>, StoreError> {
-        self.client.find_record(&bucket_key(name)).await
+    pub async fn find_record(&self, name: &str) -> Result<Option<ObjectRecord>, StoreError> {
+        self.client.find_record(&hidden_key_for_bucket(name)).await
     }
 
     /// Creates a bucket, unless it exists already.
-    pub async fn create(&self, name: &str) -> Result<(), StoreError> {
-        if self.find(name).await?.is_some() {
+    pub async fn create_if_absent(&self, name: &str) -> Result<(), StoreError> {
+        if self.find_record(name).await?.is_some() {
             return Ok(());
         }
-        self.client.put(bucket_key(name), stream::empty()).await
+        self.client.put(hidden_key_for_bucket(name), stream::empty()).await
     }
 }

@@ -32,12 +32,12 @@ pub enum ReplicaCallError {
 /// operations for this node must be given to the maintenance handler instead.
 pub struct ReplicaCaller {
     cluster: Arc<ClusterView>,
-    replica: Arc<LocalReplica>,
+    local_replica: Arc<LocalReplica>,
 }
 
 impl ReplicaCaller {
     pub fn new(cluster: Arc<ClusterView>, replica: Arc<LocalReplica>) -> Self {
-        Self { cluster, replica }
+        Self { cluster, local_replica: replica }
     }
 
     /// Has a node carry out an operation. If `layout_digest` is given, the call fails unless both
@@ -50,7 +50,7 @@ impl ReplicaCaller {
     ) -> Result<StoreResponse, ReplicaCallError> {
         for _ in 0..MAX_ATTEMPTS {
             let request = StoreRequest { layout_digest, operation: operation.clone() };
-            match self.send(node, request).await? {
+            match self.send_once(node, request).await? {
                 StoreResponse::Failed(reason) => return Err(ReplicaCallError::Failed(reason)),
                 StoreResponse::LayoutMismatch => {}
                 response => return Ok(response),
@@ -58,20 +58,20 @@ impl ReplicaCaller {
             if node != self.cluster.local_node {
                 self.cluster.environment.sync_membership(node).await;
             }
-            if layout_digest != Some(self.cluster.layouts().digest) {
+            if layout_digest != Some(self.cluster.layouts().layouts_digest) {
                 break;
             }
         }
         Err(ReplicaCallError::LayoutMismatch)
     }
 
-    async fn send(
+    async fn send_once(
         &self,
         node: NodeId,
         request: StoreRequest,
     ) -> Result<StoreResponse, ReplicaCallError> {
         if node == self.cluster.local_node {
-            return Ok(self.replica.handle_request(request).await);
+            return Ok(self.local_replica.handle_request(request).await);
         }
         if self.cluster.roster().is_removed(node) {
             return Err(ReplicaCallError::NodeRemoved);

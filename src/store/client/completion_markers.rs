@@ -18,31 +18,32 @@ use crate::store::replica::LocalReplica;
 /// Sets, clears and reads the markers which say that a node is completing a multipart upload.
 pub struct CompletionMarkers {
     local_node: NodeId,
-    replica: Arc<LocalReplica>,
-    records: Arc<RecordClient>,
+    local_replica: Arc<LocalReplica>,
+    record_client: Arc<RecordClient>,
 }
 
 fn marker_key(member: NodeId, object_key: &ObjectKey) -> ObjectKey {
-    ObjectKey::hidden("joins", &[&member.0, object_key.as_bytes()])
+    ObjectKey::new_hidden("joins", &[&member.0, object_key.as_bytes()])
 }
 
 impl CompletionMarkers {
     pub fn new(local_node: NodeId, replica: Arc<LocalReplica>, records: Arc<RecordClient>) -> Self {
-        Self { local_node, replica, records }
+        Self { local_node, local_replica: replica, record_client: records }
     }
 
     /// Stores the marker which says that this node is completing a multipart upload of an object.
     /// The caller must have begun its upload already.
     pub async fn set(&self, object_key: &ObjectKey) -> Result<(), QuorumError> {
         let key = marker_key(self.local_node, object_key);
-        let previous = self.records.read_for_overwrite(&key).await?;
-        let upload = self.records.new_upload_id();
+        let previous = self.record_client.read_for_overwrite(&key).await?;
+        let upload = self.record_client.new_upload_id();
         let content = ObjectContent::Inline(Vec::new());
-        let mut marker = self.records.next_record(previous.as_ref(), key, upload, content);
+        let mut marker =
+            self.record_client.new_superseding_record(previous.as_ref(), key, upload, content);
         // An earlier completion may be removing its marker at this moment, with a tombstone whose
         // counter is one above that marker's. The new marker must outrank that tombstone.
         marker.version.counter = marker.version.counter.saturating_add(1);
-        self.records.write(marker).await
+        self.record_client.write(marker).await
     }
 
     /// Removes this node's multipart completion marker for an object, unless the node is still
@@ -50,25 +51,34 @@ impl CompletionMarkers {
     ///
     /// A failure is only logged, because a leftover marker keeps parts only while this node is
     /// down.
-    pub async fn clear(&self, object_key: &ObjectKey) {
-        if let Err(error) = self.try_clear(object_key).await {
+    pub async fn clear_unless_still_writing(&self, object_key: &ObjectKey) {
+        if let Err(error) = self.try_clear_unless_still_writing(object_key).await {
             debug!(%error, "cannot remove the completion marker of {object_key}");
         }
     }
 
-    async fn try_clear(&self, object_key: &ObjectKey) -> Result<(), StoreError> {
+    async fn try_clear_unless_still_writing(
+        &self,
+        object_key: &ObjectKey,
+    ) -> Result<(), StoreError> {
         let key = marker_key(self.local_node, object_key);
-        let Some(marker) = self.records.read_live(&key).await? else { return Ok(()) };
+        let Some(marker) = self.record_client.read_unless_tombstone(&key).await? else {
+            return Ok(());
+        };
         // The marker is read before this check. A completion that begins after the check therefore
         // writes a later marker than the one that was read, which the tombstone cannot outrank.
-        if self.replica.is_writing_key(object_key).await.map_err(StoreError::failed)? {
+        if self.local_replica.is_writing_key(object_key).await.map_err(StoreError::failed)? {
             return Ok(());
         }
-        let upload = self.records.new_upload_id();
-        let mut tombstone =
-            self.records.next_record(Some(&marker), key, upload, ObjectContent::Deleted);
+        let upload = self.record_client.new_upload_id();
+        let mut tombstone = self.record_client.new_superseding_record(
+            Some(&marker),
+            key,
+            upload,
+            ObjectContent::Deleted,
+        );
         tombstone.version.counter = marker.version.counter.saturating_add(1);
-        Ok(self.records.write(tombstone).await?)
+        Ok(self.record_client.write(tombstone).await?)
     }
 
     /// Returns whether a member has stored a marker to say that it is completing a multipart upload
@@ -78,7 +88,8 @@ impl CompletionMarkers {
         member: NodeId,
         object_key: &ObjectKey,
     ) -> Result<bool, QuorumError> {
-        let marker = self.records.read_live(&marker_key(member, object_key)).await?;
+        let marker =
+            self.record_client.read_unless_tombstone(&marker_key(member, object_key)).await?;
         Ok(marker.is_some())
     }
 }

@@ -36,27 +36,27 @@ pub struct Download {
 /// Fetches the content of objects from the replicas of their blocks.
 pub(super) struct BlockFetcher {
     pub cluster: Arc<ClusterView>,
-    pub replica: Arc<LocalReplica>,
-    pub caller: Arc<ReplicaCaller>,
-    pub records: Arc<RecordClient>,
+    pub local_replica: Arc<LocalReplica>,
+    pub replica_caller: Arc<ReplicaCaller>,
+    pub record_client: Arc<RecordClient>,
     pub slow_replicas: RecentlySlowReplicas,
 }
 
 /// One block of an object, and the position in the object at which it starts.
-struct PositionedBlock {
+struct BlockAtObjectOffset {
     offset: u64,
     id: BlockId,
     hash: BlockHash,
 }
 
 /// Returns the blocks of an object that overlap a range of its bytes.
-fn blocks_in_range(record: &ObjectRecord, range: &Range<u64>) -> Vec<PositionedBlock> {
+fn blocks_in_range(record: &ObjectRecord, range: &Range<u64>) -> Vec<BlockAtObjectOffset> {
     let mut blocks = Vec::new();
     let mut offset = 0;
-    for (id, hash) in record.blocks() {
+    for (id, hash) in record.block_ids_and_hashes() {
         let end = offset + u64::from(id.length);
         if offset < range.end && range.start < end {
-            blocks.push(PositionedBlock { offset, id, hash });
+            blocks.push(BlockAtObjectOffset { offset, id, hash });
         }
         offset = end;
     }
@@ -85,7 +85,7 @@ impl BlockFetcher {
         let blocks = blocks_in_range(&record, &range);
         let record = Arc::new(record);
         let fetcher = self.clone();
-        let start_fetch = move |PositionedBlock { offset, id, hash }| {
+        let start_fetch = move |BlockAtObjectOffset { offset, id, hash }| {
             let task = tokio::spawn(fetcher.clone().fetch_block(record.clone(), id, hash));
             let range = range.clone();
             async move {
@@ -105,14 +105,14 @@ impl BlockFetcher {
         hash: BlockHash,
     ) -> Result<Arc<Vec<u8>>, StoreError> {
         let local_node = self.cluster.local_node;
-        let mut replicas = self.cluster.replicas(id.placement_hash());
+        let mut replicas = self.cluster.replica_nodes(id.placement_hash());
         replicas.sort_by_key(|&node| (self.slow_replicas.is_slow(node), node != local_node));
         let members = self.cluster.member_ids();
         for nodes in [&replicas, &members, &members] {
-            if let Some(bytes) = self.fetch_from_any(nodes, id, hash).await? {
+            if let Some(bytes) = self.fetch_first_intact_copy(nodes, id, hash).await? {
                 return Ok(bytes);
             }
-            let current = self.records.read(&record.key).await?;
+            let current = self.record_client.read_with_write_back(&record.key).await?;
             if current.is_some_and(|current| current.version != record.version) {
                 return Err(StoreError::Changed(record.key.clone()));
             }
@@ -126,7 +126,7 @@ impl BlockFetcher {
 
     /// Asks the nodes in turn, and returns the first intact copy of the block. When a node is slow
     /// the next one is asked too, and whichever responds first is used.
-    async fn fetch_from_any(
+    async fn fetch_first_intact_copy(
         &self,
         nodes: &[NodeId],
         id: BlockId,
@@ -137,7 +137,7 @@ impl BlockFetcher {
         loop {
             let last_asked = unasked.next();
             if let Some(node) = last_asked {
-                in_flight.push(self.caller.call(node, None, StoreOperation::GetBlock(id)));
+                in_flight.push(self.replica_caller.call(node, None, StoreOperation::GetBlock(id)));
             }
             let Ok(outcome) = timeout(SLOW_REPLICA_TIMEOUT, in_flight.next()).await else {
                 if let Some(node) = last_asked {
@@ -148,7 +148,8 @@ impl BlockFetcher {
             let Some(response) = outcome else { return Ok(None) };
             if let Ok(StoreResponse::Block(Some(block))) = response
                 && block.label.hash == hash
-                && let Some(block) = self.replica.run_blocking(|_| block.into_verified()).await?
+                && let Some(block) =
+                    self.local_replica.run_blocking(|_| block.into_verified()).await?
             {
                 return Ok(Some(block.bytes().clone()));
             }

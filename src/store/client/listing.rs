@@ -16,7 +16,7 @@ use crate::store::replica::index::HAS_GAPS_MESSAGE;
 pub struct ListingPage {
     pub objects: Vec<ListedObject>,
     /// If a damaged index may have left objects out of this page, this says why.
-    pub incomplete_because: Option<String>,
+    pub incomplete_reason: Option<String>,
 }
 
 /// What a listing does when damaged indexes keep a quorum from giving a complete page.
@@ -41,8 +41,11 @@ pub(super) fn list_pages(
     after: Vec<u8>,
     on_damage: OnDamagedIndex,
 ) -> impl Stream<Item = Result<ListingPage, StoreError>> + Unpin + use<> {
-    let after =
-        if prefix.is_empty() { after.max(ObjectKey::HIDDEN_KEYS_END.into()) } else { after };
+    let after = if prefix.is_empty() {
+        after.max(ObjectKey::HIDDEN_KEYS_UPPER_BOUND.into())
+    } else {
+        after
+    };
     let pages = stream::try_unfold(Some(after), move |after| {
         let quorum = quorum.clone();
         let prefix = prefix.clone();
@@ -62,7 +65,10 @@ pub(super) fn list_pages(
                 page => page?,
             };
             let next_after = page.continuation_key.map(|key| key.as_bytes().to_vec());
-            Ok(Some((ListingPage { objects: page.objects, incomplete_because }, next_after)))
+            Ok(Some((
+                ListingPage { objects: page.objects, incomplete_reason: incomplete_because },
+                next_after,
+            )))
         }
     });
     Box::pin(pages.into_stream())

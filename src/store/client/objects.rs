@@ -24,19 +24,19 @@ use crate::store::model::{
 use crate::store::queues::WorkQueues;
 use crate::store::replica::LocalReplica;
 
-/// The largest number of blocks that `locate` asks one node about in one request.
+/// The largest number of blocks that `locate_block_copies` asks one node about in one request.
 const MAX_BLOCKS_PER_LOCATE_REQUEST: usize = 1024;
 
 /// Reads and writes objects anywhere in the cluster. Every node has one, even if it stores nothing.
 pub struct StoreClient {
     cluster: Arc<ClusterView>,
-    queues: Arc<WorkQueues>,
-    quorum: Arc<QuorumCaller>,
-    uploads: Arc<UploadContext>,
-    fetcher: Arc<BlockFetcher>,
-    pub(in crate::store) caller: Arc<ReplicaCaller>,
-    pub(in crate::store) records: Arc<RecordClient>,
-    pub(in crate::store) markers: Arc<CompletionMarkers>,
+    work_queues: Arc<WorkQueues>,
+    quorum_caller: Arc<QuorumCaller>,
+    upload_context: Arc<UploadContext>,
+    block_fetcher: Arc<BlockFetcher>,
+    pub(in crate::store) replica_caller: Arc<ReplicaCaller>,
+    pub(in crate::store) record_client: Arc<RecordClient>,
+    pub(in crate::store) completion_markers: Arc<CompletionMarkers>,
 }
 
 impl StoreClient {
@@ -53,25 +53,34 @@ impl StoreClient {
             Arc::new(CompletionMarkers::new(local_node, replica.clone(), records.clone()));
         let uploads = Arc::new(UploadContext {
             local_node,
-            replica: replica.clone(),
-            quorum: quorum.clone(),
-            records: records.clone(),
+            local_replica: replica.clone(),
+            quorum_caller: quorum.clone(),
+            record_client: records.clone(),
             completion_markers: markers.clone(),
-            queues: queues.clone(),
+            work_queues: queues.clone(),
         });
         let fetcher = Arc::new(BlockFetcher {
             cluster: cluster.clone(),
-            replica,
-            caller: caller.clone(),
-            records: records.clone(),
+            local_replica: replica,
+            replica_caller: caller.clone(),
+            record_client: records.clone(),
             slow_replicas: RecentlySlowReplicas::default(),
         });
-        Self { cluster, queues, quorum, uploads, fetcher, caller, records, markers }
+        Self {
+            cluster,
+            work_queues: queues,
+            quorum_caller: quorum,
+            upload_context: uploads,
+            block_fetcher: fetcher,
+            replica_caller: caller,
+            record_client: records,
+            completion_markers: markers,
+        }
     }
 
     /// Begins a put. The caller gives it its content, and then commits it.
     pub fn begin_upload(&self, key: ObjectKey) -> Upload {
-        Upload::begin(self.uploads.clone(), key)
+        Upload::begin(self.upload_context.clone(), key)
     }
 
     /// Stores an object without metadata. Every chunk but the last must be exactly one block long.
@@ -88,12 +97,12 @@ impl StoreClient {
 
     /// Returns the record of an object, or [`StoreError::NotFound`] if there is no such object.
     pub async fn get_record(&self, key: &ObjectKey) -> Result<ObjectRecord, StoreError> {
-        self.records.read_existing(key).await
+        self.record_client.read_or_not_found_error(key).await
     }
 
     /// Returns the record of an object, or `None` if there is no such object.
     pub async fn find_record(&self, key: &ObjectKey) -> Result<Option<ObjectRecord>, StoreError> {
-        Ok(self.records.read_live(key).await?)
+        Ok(self.record_client.read_unless_tombstone(key).await?)
     }
 
     /// Begins to read a range of an object. The range may extend beyond the end of the object.
@@ -110,27 +119,31 @@ impl StoreClient {
 
     /// Streams a range of the content of an object whose record the caller has already read.
     pub fn stream_content(&self, record: ObjectRecord, range: Range<u64>) -> ContentStream {
-        self.fetcher.stream_content(record, range)
+        self.block_fetcher.stream_content(record, range)
     }
 
     /// Removes an object, and queues its blocks for deletion.
     pub async fn remove(&self, key: ObjectKey) -> Result<(), StoreError> {
         let record = self.get_record(&key).await?;
         self.write_tombstone(&record).await?;
-        self.queues.garbage.push_superseded_record(record, Duration::ZERO);
+        self.work_queues.garbage.push_blocks_of_superseded_record(record, Duration::ZERO);
         Ok(())
     }
 
     /// Replaces a record with a tombstone. Its blocks are left to the hourly garbage collection.
     pub async fn write_tombstone(&self, record: &ObjectRecord) -> Result<(), StoreError> {
-        let upload = self.records.new_upload_id();
+        let upload = self.record_client.new_upload_id();
         let key = record.key.clone();
-        let mut tombstone =
-            self.records.next_record(Some(record), key, upload, ObjectContent::Deleted);
+        let mut tombstone = self.record_client.new_superseding_record(
+            Some(record),
+            key,
+            upload,
+            ObjectContent::Deleted,
+        );
         tombstone.metadata = ObjectMetadata::for_tombstone_of(record);
         let in_doubt =
             |error| StoreError::Failed(format!("{error}; the removal may yet take effect"));
-        self.records.write(tombstone).await.map_err(in_doubt)
+        self.record_client.write(tombstone).await.map_err(in_doubt)
     }
 
     /// Streams, in pages, the objects whose keys have the prefix and sort after `after`.
@@ -139,31 +152,37 @@ impl StoreClient {
         prefix: Vec<u8>,
         after: Vec<u8>,
     ) -> impl Stream<Item = Result<Vec<ListedObject>, StoreError>> + Unpin + use<> {
-        let pages = list_pages(self.quorum.clone(), prefix, after, OnDamagedIndex::Fail);
+        let pages = list_pages(self.quorum_caller.clone(), prefix, after, OnDamagedIndex::Fail);
         pages.map_ok(|page| page.objects)
     }
 
     /// Works like [`Self::list`], but a damaged index makes a page incomplete instead of an error.
-    pub fn list_despite_damage(
+    pub fn list_despite_index_damage(
         &self,
         prefix: Vec<u8>,
         after: Vec<u8>,
     ) -> impl Stream<Item = Result<ListingPage, StoreError>> + Unpin + use<> {
-        list_pages(self.quorum.clone(), prefix, after, OnDamagedIndex::ListIntactRecords)
+        list_pages(self.quorum_caller.clone(), prefix, after, OnDamagedIndex::ListIntactRecords)
     }
 
     /// Asks the replicas of each block of an object whether they have it, and on which disk. For an
     /// object that is kept in its record, the record is reported as its only block.
-    pub async fn locate(&self, key: &ObjectKey) -> Result<Vec<BlockLocation>, StoreError> {
+    pub async fn locate_block_copies(
+        &self,
+        key: &ObjectKey,
+    ) -> Result<Vec<BlockLocation>, StoreError> {
         let record = self.get_record(key).await?;
-        let mut items: Vec<_> =
-            record.blocks().into_iter().map(|(id, _)| ReplicatedItem::Block(id)).collect();
+        let mut items: Vec<_> = record
+            .block_ids_and_hashes()
+            .into_iter()
+            .map(|(id, _)| ReplicatedItem::Block(id))
+            .collect();
         if items.is_empty() {
             items.push(ReplicatedItem::Record(record.key, record.version));
         }
         let mut positions_by_node = BTreeMap::<NodeId, Vec<usize>>::new();
         for (position, item) in items.iter().enumerate() {
-            for node in self.cluster.replicas(item.placement_hash()) {
+            for node in self.cluster.replica_nodes(item.placement_hash()) {
                 positions_by_node.entry(node).or_default().push(position);
             }
         }
@@ -173,7 +192,8 @@ impl StoreClient {
             for batch in positions.chunks(MAX_BLOCKS_PER_LOCATE_REQUEST) {
                 let offer =
                     batch.iter().map(|&position| (items[position].clone(), false)).collect();
-                let response = self.caller.call(node, None, StoreOperation::Offer(offer)).await;
+                let response =
+                    self.replica_caller.call(node, None, StoreOperation::Offer(offer)).await;
                 let mut disks = match response {
                     Ok(StoreResponse::Stored(disks)) => disks.into_iter(),
                     _ => Vec::new().into_iter(),

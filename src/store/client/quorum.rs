@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::caller::{ReplicaCallError, ReplicaCaller};
-use super::slow_replicas::ReplicaBacklogs;
+use super::slow_replicas::StragglerCallBacklogs;
 use crate::cluster::membership::NodeId;
 use crate::store::model::{
     ClusterView, LayoutHistory, LayoutVersion, NodeStopping, StoreError, StoreOperation,
@@ -65,29 +65,37 @@ pub enum Quorum {
 
 /// The nodes whose responses count towards a quorum, in each live layout.
 pub struct QuorumMembers {
-    by_layout: Vec<(LayoutVersion, Vec<NodeId>)>,
-    needs_all: bool,
+    nodes_by_layout: Vec<(LayoutVersion, Vec<NodeId>)>,
+    needs_all_replicas: bool,
 }
 
 impl QuorumMembers {
     fn new(layouts: &LayoutHistory, quorum: Quorum) -> Self {
         let nodes_in = |version: &LayoutVersion| match quorum {
-            Quorum::Majority(hash) | Quorum::AllReplicas(hash) => version.replicas(hash),
+            Quorum::Majority(hash) | Quorum::AllReplicas(hash) => version.replica_nodes(hash),
             Quorum::MajorityOfEveryKey => version.nodes().collect(),
         };
-        let by_layout = layouts.live.iter().map(|version| (version.clone(), nodes_in(version)));
-        Self { by_layout: by_layout.collect(), needs_all: matches!(quorum, Quorum::AllReplicas(_)) }
+        let by_layout =
+            layouts.live_versions.iter().map(|version| (version.clone(), nodes_in(version)));
+        Self {
+            nodes_by_layout: by_layout.collect(),
+            needs_all_replicas: matches!(quorum, Quorum::AllReplicas(_)),
+        }
     }
 
     fn nodes(&self) -> BTreeSet<NodeId> {
-        self.by_layout.iter().flat_map(|(_, nodes)| nodes).copied().collect()
+        self.nodes_by_layout.iter().flat_map(|(_, nodes)| nodes).copied().collect()
     }
 
     /// Returns whether the nodes for which `is_counted` is true form a quorum in every live layout.
     pub fn has_quorum(&self, is_counted: impl Fn(&NodeId) -> bool) -> bool {
-        self.by_layout.iter().all(|(version, nodes)| {
+        self.nodes_by_layout.iter().all(|(version, nodes)| {
             let missing = nodes.iter().filter(|node| !is_counted(node)).count();
-            if self.needs_all { missing == 0 } else { version.has_majority_without(missing) }
+            if self.needs_all_replicas {
+                missing == 0
+            } else {
+                version.has_majority_despite_missing(missing)
+            }
         })
     }
 }
@@ -95,15 +103,15 @@ impl QuorumMembers {
 /// The responses that completed a quorum, and the nodes that could have been part of it.
 pub struct QuorumResponses {
     pub by_node: BTreeMap<NodeId, StoreResponse>,
-    pub members: QuorumMembers,
+    pub eligible_members: QuorumMembers,
 }
 
 /// Runs operations on quorums of replicas.
 pub struct QuorumCaller {
     cluster: Arc<ClusterView>,
     caller: Arc<ReplicaCaller>,
-    queues: Arc<WorkQueues>,
-    backlogs: ReplicaBacklogs,
+    work_queues: Arc<WorkQueues>,
+    replica_backlogs: StragglerCallBacklogs,
 }
 
 impl QuorumCaller {
@@ -112,7 +120,12 @@ impl QuorumCaller {
         caller: Arc<ReplicaCaller>,
         queues: Arc<WorkQueues>,
     ) -> Self {
-        Self { cluster, caller, queues, backlogs: ReplicaBacklogs::default() }
+        Self {
+            cluster,
+            caller,
+            work_queues: queues,
+            replica_backlogs: StragglerCallBacklogs::default(),
+        }
     }
 
     /// Sends the operation to the quorum's nodes, and returns once enough have responded. The calls
@@ -124,21 +137,22 @@ impl QuorumCaller {
     ) -> Result<QuorumResponses, QuorumError> {
         for _ in 0..MAX_LAYOUT_RESTARTS {
             let layouts = self.cluster.layouts();
-            let outcome = self.call_under_layouts(&layouts, quorum, &operation).await;
-            if outcome.is_ok() || self.cluster.layouts().digest == layouts.digest {
+            let outcome = self.call_once_with_layouts(&layouts, quorum, &operation).await;
+            if outcome.is_ok() || self.cluster.layouts().layouts_digest == layouts.layouts_digest {
                 return outcome;
             }
         }
         Err(QuorumError::LayoutKeepsChanging)
     }
 
-    async fn call_under_layouts(
+    async fn call_once_with_layouts(
         self: &Arc<Self>,
         layouts: &LayoutHistory,
         quorum: Quorum,
         operation: &StoreOperation,
     ) -> Result<QuorumResponses, QuorumError> {
-        let can_store = layouts.target().is_some_and(|target| target.layout.replica_count() > 0);
+        let can_store =
+            layouts.target_version().is_some_and(|target| target.layout.replica_count() > 0);
         if operation.is_write() && !can_store {
             return Err(QuorumError::NoStorageNodes);
         }
@@ -149,7 +163,7 @@ impl QuorumCaller {
         for node in members.nodes() {
             tokio::spawn(self.clone().call_replica(
                 node,
-                layouts.digest,
+                layouts.layouts_digest,
                 operation.clone(),
                 sender.clone(),
                 decided.clone(),
@@ -161,7 +175,7 @@ impl QuorumCaller {
         // The channel closes once every unfinished call has a slot in its replica's backlog.
         // Waiting for that slows writers to the pace of a replica that is slow but working.
         while outcomes.recv().await.is_some() {}
-        Ok(QuorumResponses { by_node: by_node?, members })
+        Ok(QuorumResponses { by_node: by_node?, eligible_members: members })
     }
 
     /// Calls one replica, and queues a repair hint if it misses a write. This keeps `sender` until
@@ -177,7 +191,7 @@ impl QuorumCaller {
         let mut sender = Some(sender);
         let backlog_stalls = async {
             decided.cancelled().await;
-            let slot = self.backlogs.reserve_slot(node, &operation).await;
+            let slot = self.replica_backlogs.reserve_slot(node, &operation).await;
             sender = None;
             match slot {
                 Ok(_slot) => std::future::pending().await,
@@ -196,9 +210,9 @@ impl QuorumCaller {
             }
         };
         if outcome.is_ok() {
-            self.backlogs.record_response(node, &operation);
+            self.replica_backlogs.record_response(node, &operation);
         } else if operation.is_write() {
-            self.queues.hints.record_missed_write(node);
+            self.work_queues.hints.record_missed_write(node);
         }
         if let Some(sender) = sender {
             // The caller may have stopped waiting, which is not an error.

@@ -15,7 +15,7 @@ use crate::store::model::{
 /// Reads and writes records, including tombstones, by quorum.
 pub struct RecordClient {
     cluster: Arc<ClusterView>,
-    quorum: Arc<QuorumCaller>,
+    quorum_caller: Arc<QuorumCaller>,
 }
 
 /// The record with the highest version among the responses of a quorum.
@@ -27,7 +27,7 @@ struct NewestRecord {
 
 impl RecordClient {
     pub fn new(cluster: Arc<ClusterView>, quorum: Arc<QuorumCaller>) -> Self {
-        Self { cluster, quorum }
+        Self { cluster, quorum_caller: quorum }
     }
 
     /// Returns a random id for a put or a removal.
@@ -36,7 +36,7 @@ impl RecordClient {
     }
 
     /// Builds a record whose version is above that of `previous`, and at least the current time.
-    pub fn next_record(
+    pub fn new_superseding_record(
         &self,
         previous: Option<&ObjectRecord>,
         key: ObjectKey,
@@ -53,12 +53,12 @@ impl RecordClient {
     /// them.
     pub async fn write(&self, record: ObjectRecord) -> Result<(), QuorumError> {
         let quorum = Quorum::Majority(record.key.placement_hash());
-        self.quorum.call(quorum, StoreOperation::WriteRecords(vec![record])).await?;
+        self.quorum_caller.call(quorum, StoreOperation::WriteRecords(vec![record])).await?;
         Ok(())
     }
 
     /// Returns the newest record on a majority of the replicas, for a writer that is about to
-    /// replace it. Unlike [`Self::read`], it does not write that record back.
+    /// replace it. Unlike [`Self::read_with_write_back`], it does not write that record back.
     pub async fn read_for_overwrite(
         &self,
         key: &ObjectKey,
@@ -68,30 +68,39 @@ impl RecordClient {
 
     /// Returns the newest record on a majority of the replicas, which may be a tombstone. The
     /// record is then stored on a majority, so no later read can return an older one.
-    pub async fn read(&self, key: &ObjectKey) -> Result<Option<ObjectRecord>, QuorumError> {
-        self.read_from(Quorum::Majority(key.placement_hash()), key).await
-    }
-
-    /// Works like [`Self::read`], but needs a response from every replica. It therefore also finds
-    /// a record that a failed writer left on only one of them.
-    pub async fn read_from_all(
+    pub async fn read_with_write_back(
         &self,
         key: &ObjectKey,
     ) -> Result<Option<ObjectRecord>, QuorumError> {
-        self.read_from(Quorum::AllReplicas(key.placement_hash()), key).await
+        self.read_quorum_and_write_back(Quorum::Majority(key.placement_hash()), key).await
     }
 
-    /// Works like [`Self::read`], but returns `None` in place of a tombstone.
-    pub async fn read_live(&self, key: &ObjectKey) -> Result<Option<ObjectRecord>, QuorumError> {
-        Ok(self.read(key).await?.filter(|record| !record.is_tombstone()))
+    /// Works like [`Self::read_with_write_back`], but needs a response from every replica. It therefore also finds
+    /// a record that a failed writer left on only one of them.
+    pub async fn read_from_all_replicas(
+        &self,
+        key: &ObjectKey,
+    ) -> Result<Option<ObjectRecord>, QuorumError> {
+        self.read_quorum_and_write_back(Quorum::AllReplicas(key.placement_hash()), key).await
+    }
+
+    /// Works like [`Self::read_with_write_back`], but returns `None` in place of a tombstone.
+    pub async fn read_unless_tombstone(
+        &self,
+        key: &ObjectKey,
+    ) -> Result<Option<ObjectRecord>, QuorumError> {
+        Ok(self.read_with_write_back(key).await?.filter(|record| !record.is_tombstone()))
     }
 
     /// Returns the record of an object, or [`StoreError::NotFound`] if it is absent or removed.
-    pub async fn read_existing(&self, key: &ObjectKey) -> Result<ObjectRecord, StoreError> {
-        self.read_live(key).await?.ok_or_else(|| StoreError::NotFound(key.clone()))
+    pub async fn read_or_not_found_error(
+        &self,
+        key: &ObjectKey,
+    ) -> Result<ObjectRecord, StoreError> {
+        self.read_unless_tombstone(key).await?.ok_or_else(|| StoreError::NotFound(key.clone()))
     }
 
-    async fn read_from(
+    async fn read_quorum_and_write_back(
         &self,
         quorum: Quorum,
         key: &ObjectKey,
@@ -110,7 +119,8 @@ impl RecordClient {
         quorum: Quorum,
         key: &ObjectKey,
     ) -> Result<NewestRecord, QuorumError> {
-        let responses = self.quorum.call(quorum, StoreOperation::ReadRecord(key.clone())).await?;
+        let responses =
+            self.quorum_caller.call(quorum, StoreOperation::ReadRecord(key.clone())).await?;
         let record_on = |node: &NodeId| match responses.by_node.get(node) {
             Some(StoreResponse::Record(record)) => record.as_ref(),
             _ => None,
@@ -120,7 +130,7 @@ impl RecordClient {
         let newest_version = newest.map(|record| record.version);
         let has_newest =
             |node: &NodeId| record_on(node).map(|record| record.version) == newest_version;
-        let is_on_quorum = responses.members.has_quorum(has_newest);
+        let is_on_quorum = responses.eligible_members.has_quorum(has_newest);
         Ok(NewestRecord { record: newest.cloned(), is_on_quorum })
     }
 }

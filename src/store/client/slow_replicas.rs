@@ -16,17 +16,17 @@ use crate::store::replica::limiter::{SemaphoreStalled, StallAwareSemaphore};
 /// How long a client waits for one replica when the other replicas are enough.
 pub const SLOW_REPLICA_TIMEOUT: Duration = Duration::from_secs(5);
 /// How many block writes one replica may still owe a response to after their quorums were reached.
-const MAX_BLOCK_BACKLOG: usize = 8;
-/// The same limit as [`MAX_BLOCK_BACKLOG`], for all requests other than block writes.
+const MAX_BLOCK_WRITE_BACKLOG: usize = 8;
+/// The same limit as [`MAX_BLOCK_WRITE_BACKLOG`], for all requests other than block writes.
 const MAX_RECORD_BACKLOG: usize = 1024;
 /// How long gets ask a replica last after it has kept one of them waiting.
 const SLOW_REPLICA_DEMOTION_PERIOD: Duration = Duration::from_secs(60);
 
 /// Limits, for each replica, the calls that are still running although their quorum was reached.
 #[derive(Default)]
-pub struct ReplicaBacklogs {
+pub struct StragglerCallBacklogs {
     /// A backlog exists only for as long as some call has, or is waiting for, a slot in it.
-    backlogs: Mutex<BTreeMap<BacklogKey, Weak<StallAwareSemaphore>>>,
+    semaphores: Mutex<BTreeMap<BacklogKey, Weak<StallAwareSemaphore>>>,
 }
 
 /// Each replica has one backlog for blocks and one for records. The two are stored on different
@@ -49,7 +49,7 @@ pub struct BacklogSlot {
     _backlog: Arc<StallAwareSemaphore>,
 }
 
-impl ReplicaBacklogs {
+impl StragglerCallBacklogs {
     /// Waits for a slot in the replica's backlog. Writers therefore slow to the pace of a replica
     /// that works, but give up on one that hangs.
     pub async fn reserve_slot(
@@ -66,18 +66,18 @@ impl ReplicaBacklogs {
     /// yet responded to the calls in its backlog.
     pub fn record_response(&self, node: NodeId, operation: &StoreOperation) {
         let key = BacklogKey::new(node, operation);
-        let backlog = self.backlogs.lock().get(&key).and_then(Weak::upgrade);
+        let backlog = self.semaphores.lock().get(&key).and_then(Weak::upgrade);
         if let Some(backlog) = backlog {
             backlog.record_progress();
         }
     }
 
     fn get_or_create(&self, key: BacklogKey) -> Arc<StallAwareSemaphore> {
-        let mut backlogs = self.backlogs.lock();
+        let mut backlogs = self.semaphores.lock();
         if let Some(backlog) = backlogs.get(&key).and_then(Weak::upgrade) {
             return backlog;
         }
-        let slots = if key.is_for_blocks { MAX_BLOCK_BACKLOG } else { MAX_RECORD_BACKLOG };
+        let slots = if key.is_for_blocks { MAX_BLOCK_WRITE_BACKLOG } else { MAX_RECORD_BACKLOG };
         let backlog = Arc::new(StallAwareSemaphore::new(slots, SLOW_REPLICA_TIMEOUT));
         backlogs.retain(|_, other| other.strong_count() > 0);
         backlogs.insert(key, Arc::downgrade(&backlog));
@@ -110,7 +110,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_replica_with_a_full_backlog_is_waited_for_as_long_as_it_responds() {
-        let backlogs = ReplicaBacklogs::default();
+        let backlogs = StragglerCallBacklogs::default();
         let node = NodeId([1; 32]);
         let write = StoreOperation::WriteRecords(Vec::new());
         let fill = (0..MAX_RECORD_BACKLOG).map(|_| backlogs.reserve_slot(node, &write));

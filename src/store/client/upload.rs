@@ -33,7 +33,7 @@ const MAX_CONCURRENT_PART_READS: usize = 16;
 /// How long the blocks of a replaced object are kept for the gets that are still reading them.
 const REPLACED_BLOCKS_GRACE_PERIOD: Duration = Duration::from_secs(30);
 /// How long after an upload is abandoned its blocks are discarded. Some may still be in flight.
-const ABANDONED_BLOCKS_DELAY: Duration = Duration::from_secs(2);
+const ABANDONED_BLOCKS_DISCARD_DELAY: Duration = Duration::from_secs(2);
 
 /// Why the content of a put was refused.
 #[derive(Debug, thiserror::Error)]
@@ -55,11 +55,11 @@ impl From<UploadContentError> for StoreError {
 /// The parts of the store that every upload through this node uses.
 pub(super) struct UploadContext {
     pub local_node: NodeId,
-    pub replica: Arc<LocalReplica>,
-    pub quorum: Arc<QuorumCaller>,
-    pub records: Arc<RecordClient>,
+    pub local_replica: Arc<LocalReplica>,
+    pub quorum_caller: Arc<QuorumCaller>,
+    pub record_client: Arc<RecordClient>,
     pub completion_markers: Arc<CompletionMarkers>,
-    pub queues: Arc<WorkQueues>,
+    pub work_queues: Arc<WorkQueues>,
 }
 
 /// A put in progress. While it exists, no node deletes its blocks. If it is dropped without being
@@ -78,9 +78,12 @@ pub struct Upload {
 
 impl Drop for Upload {
     fn drop(&mut self) {
-        self.context.replica.unregister_upload(self.id);
-        let garbage = &self.context.queues.garbage;
-        garbage.push_discard(std::mem::take(&mut self.uncommitted_blocks), ABANDONED_BLOCKS_DELAY);
+        self.context.local_replica.unregister_upload(self.id);
+        let garbage = &self.context.work_queues.garbage;
+        garbage.push_discard(
+            std::mem::take(&mut self.uncommitted_blocks),
+            ABANDONED_BLOCKS_DISCARD_DELAY,
+        );
         if self.has_completion_marker {
             garbage.push_stale_completion_marker(self.key.clone());
         }
@@ -96,8 +99,8 @@ struct StoredBlock {
 impl Upload {
     /// Begins an upload whose content is empty.
     pub(super) fn begin(context: Arc<UploadContext>, key: ObjectKey) -> Self {
-        let id = context.records.new_upload_id();
-        context.replica.register_upload(id, key.clone());
+        let id = context.record_client.new_upload_id();
+        context.local_replica.register_upload(id, key.clone());
         Self {
             context,
             id,
@@ -114,11 +117,11 @@ impl Upload {
         &mut self,
         chunks: impl Stream<Item = Result<Vec<u8>, StoreError>>,
     ) -> Result<(), StoreError> {
-        self.content = self.send_blocks(chunks).await?;
+        self.content = self.send_blocks_or_inline(chunks).await?;
         Ok(())
     }
 
-    async fn send_blocks(
+    async fn send_blocks_or_inline(
         &mut self,
         chunks: impl Stream<Item = Result<Vec<u8>, StoreError>>,
     ) -> Result<ObjectContent, StoreError> {
@@ -137,7 +140,7 @@ impl Upload {
                 return Err(UploadContentError::NotWholeBlocks.into());
             }
             // A part is never kept in its record, because a multipart object can name only blocks.
-            if index == 0 && length <= MAX_INLINE_BYTES && self.key.as_part().is_none() {
+            if index == 0 && length <= MAX_INLINE_BYTES && self.key.split_part_key().is_none() {
                 return match chunks.try_next().await? {
                     None => Ok(ObjectContent::Inline(bytes)),
                     Some(_) => Err(UploadContentError::NotWholeBlocks.into()),
@@ -171,15 +174,15 @@ impl Upload {
     }
 
     /// Makes the parts under these keys the upload's content, and returns their records.
-    pub async fn assemble_parts(
+    pub async fn set_content_from_parts(
         &mut self,
         part_keys: Vec<ObjectKey>,
     ) -> Result<Vec<ObjectRecord>, StoreError> {
         self.has_completion_marker = true;
         self.context.completion_markers.set(&self.key).await?;
         let read_part = |key: ObjectKey| {
-            let records = self.context.records.clone();
-            async move { records.read_existing(&key).await }
+            let records = self.context.record_client.clone();
+            async move { records.read_or_not_found_error(&key).await }
         };
         let reads = stream::iter(part_keys).map(read_part).buffered(MAX_CONCURRENT_PART_READS);
         let records: Vec<ObjectRecord> = reads.try_collect().await?;
@@ -196,37 +199,47 @@ impl Upload {
     pub async fn commit(self, metadata: ObjectMetadata) -> Result<ObjectRecord, StoreError> {
         // The commit is a task of its own, so that the upload stays open until its write intent is
         // stored, even if the caller stops waiting.
-        tokio::spawn(self.write_record(metadata)).await.map_err(|_| NodeStopping)?
+        tokio::spawn(self.commit_record_and_clean_up(metadata)).await.map_err(|_| NodeStopping)?
     }
 
-    async fn write_record(mut self, metadata: ObjectMetadata) -> Result<ObjectRecord, StoreError> {
+    async fn commit_record_and_clean_up(
+        mut self,
+        metadata: ObjectMetadata,
+    ) -> Result<ObjectRecord, StoreError> {
         let context = self.context.clone();
         let id = self.id;
-        let previous = context.records.read_for_overwrite(&self.key).await?;
+        let previous = context.record_client.read_for_overwrite(&self.key).await?;
         let content = std::mem::replace(&mut self.content, ObjectContent::Deleted);
         let has_blocks = !matches!(content, ObjectContent::Inline(_));
-        let mut record =
-            context.records.next_record(previous.as_ref(), self.key.clone(), id, content);
+        let mut record = context.record_client.new_superseding_record(
+            previous.as_ref(),
+            self.key.clone(),
+            id,
+            content,
+        );
         record.metadata = metadata;
 
         if has_blocks {
-            self.store_intent(&record).await?;
+            self.store_write_intent(&record).await?;
         }
-        if let Err(error) = context.records.write(record.clone()).await {
-            return Err(context.report_put_in_doubt(error));
+        if let Err(error) = context.record_client.write(record.clone()).await {
+            return Err(context.request_resync_for_uncertain_put(error));
         }
         if let Some(previous) = previous {
-            context.queues.garbage.push_superseded_record(previous, REPLACED_BLOCKS_GRACE_PERIOD);
+            context
+                .work_queues
+                .garbage
+                .push_blocks_of_superseded_record(previous, REPLACED_BLOCKS_GRACE_PERIOD);
         }
         if self.has_completion_marker {
             // The multipart completion marker is removed before the caller hears of success,
             // because this node may be stopped right after that.
-            context.remove_intent(id).await;
+            context.remove_write_intent(id).await;
             self.has_completion_marker = false;
             drop(self);
-            context.completion_markers.clear(&record.key).await;
+            context.completion_markers.clear_unless_still_writing(&record.key).await;
         } else if has_blocks {
-            tokio::spawn(async move { context.remove_intent(id).await });
+            tokio::spawn(async move { context.remove_write_intent(id).await });
         }
         Ok(record)
     }
@@ -236,12 +249,12 @@ impl Upload {
     /// Once any replica may have the record, the record may win, so its blocks must stay. If this
     /// node fails after this step, the intent keeps the blocks until the node has finished the
     /// write.
-    async fn store_intent(&mut self, record: &ObjectRecord) -> Result<(), StoreError> {
-        let replica = &self.context.replica;
+    async fn store_write_intent(&mut self, record: &ObjectRecord) -> Result<(), StoreError> {
+        let replica = &self.context.local_replica;
         // This has no time limit, because an intent that was stored after its upload had closed
         // might name blocks that were already deleted.
         let _permit =
-            replica.limiter.acquire_for_record_write().await.map_err(StoreError::failed)?;
+            replica.request_limiter.acquire_for_record_write().await.map_err(StoreError::failed)?;
         let blocks = std::mem::take(&mut self.uncommitted_blocks);
         match replica.edit_index(vec![IndexEdit::AddIntent(record.clone())]).await {
             Ok(()) => Ok(()),
@@ -250,7 +263,7 @@ impl Upload {
                 self.uncommitted_blocks = blocks;
                 Err(StoreError::failed(refusal))
             }
-            Err(error) => Err(self.context.report_put_in_doubt(error)),
+            Err(error) => Err(self.context.request_resync_for_uncertain_put(error)),
         }
     }
 }
@@ -278,24 +291,26 @@ impl UploadContext {
     ) -> Result<StoredBlock, StoreError> {
         let writer = self.local_node;
         let block = self
-            .replica
+            .local_replica
             .run_blocking(move |_| ObjectBlock::new(key, writer, id.upload, id.index, bytes))
             .await?;
         let hash = block.label.hash;
         let quorum = Quorum::Majority(id.placement_hash());
-        self.quorum.call(quorum, StoreOperation::PutBlock(block)).await?;
+        self.quorum_caller.call(quorum, StoreOperation::PutBlock(block)).await?;
         Ok(StoredBlock { index: id.index as usize, hash })
     }
 
     /// Returns the error for a put whose record or intent may have been stored. It also requests a
     /// resync pass, which finishes such writes.
-    fn report_put_in_doubt(&self, cause: impl std::fmt::Display) -> StoreError {
-        self.queues.resync.request_pass();
+    fn request_resync_for_uncertain_put(&self, cause: impl std::fmt::Display) -> StoreError {
+        self.work_queues.resync_schedule.request_pass();
         StoreError::Failed(format!("{cause}; the put may yet take effect"))
     }
 
-    async fn remove_intent(&self, upload: UploadId) {
-        if let Err(error) = self.replica.edit_index(vec![IndexEdit::RemoveIntent(upload)]).await {
+    async fn remove_write_intent(&self, upload: UploadId) {
+        if let Err(error) =
+            self.local_replica.edit_index(vec![IndexEdit::RemoveIntent(upload)]).await
+        {
             debug!(%error, "cannot remove a write intent; the next resync pass removes it");
         }
     }

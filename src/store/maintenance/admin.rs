@@ -20,7 +20,7 @@ use crate::store::model::{
 /// Runs maintenance on every storage node, on behalf of an operator.
 pub struct StoreAdmin {
     pub(super) cluster: Arc<ClusterView>,
-    pub(super) handler: Arc<RequestHandler>,
+    pub(super) request_handler: Arc<RequestHandler>,
     pub(super) index_repair: Arc<IndexRepair>,
 }
 
@@ -31,7 +31,7 @@ impl StoreAdmin {
         nodes: &BTreeSet<NodeId>,
         operation: StoreOperation,
     ) -> Vec<(NodeId, Result<StoreResponse, ReplicaCallError>)> {
-        let call = |node| self.handler.call_any_node(node, operation.clone());
+        let call = |node| self.request_handler.call_local_or_remote_node(node, operation.clone());
         let outcomes = join_all(nodes.iter().copied().map(call)).await;
         nodes.iter().copied().zip(outcomes).collect()
     }
@@ -48,24 +48,24 @@ impl StoreAdmin {
     }
 
     /// Has every storage node verify all its data, and then repair what the others lack.
-    pub async fn check(&self) -> BTreeMap<NodeId, MaintenanceReport> {
-        let nodes = self.cluster.layouts().nodes();
+    pub async fn scrub_and_repair_all_nodes(&self) -> BTreeMap<NodeId, MaintenanceReport> {
+        let nodes = self.cluster.layouts().live_storage_nodes();
         let mut reports = BTreeMap::new();
-        self.run_check_round(&nodes, StoreOperation::Scrub, &mut reports).await;
+        self.run_and_merge_reports(&nodes, StoreOperation::Scrub, &mut reports).await;
         // The scrubs may have found index damage, which all nodes must know of before they collect
         // garbage.
         self.spread_index_damage_reports().await;
-        self.run_check_round(&nodes, StoreOperation::Repair, &mut reports).await;
+        self.run_and_merge_reports(&nodes, StoreOperation::Repair, &mut reports).await;
         // A replica whose own copy was corrupt could not pass it on until another had replaced it.
         if reports.values().any(|report| report.error.is_some()) {
-            self.run_check_round(&nodes, StoreOperation::Repair, &mut reports).await;
+            self.run_and_merge_reports(&nodes, StoreOperation::Repair, &mut reports).await;
         }
         reports
     }
 
     /// Runs one operation on all nodes. Its counts are added to `reports`, and its errors replace
     /// those of earlier rounds.
-    async fn run_check_round(
+    async fn run_and_merge_reports(
         &self,
         nodes: &BTreeSet<NodeId>,
         operation: StoreOperation,
@@ -93,18 +93,18 @@ impl StoreAdmin {
     /// of the unresolved reports of index damage. It deletes nothing that a plain check would keep.
     pub async fn accept_salvaged_records(&self) -> Result<Vec<u64>, MaintenanceError> {
         let nodes = self.storage_nodes_if_all_are_up().await?;
-        self.check_all_support_index_damage(&nodes).await?;
-        self.accept_salvaged_records_on(&nodes).await
+        self.check_nodes_understand_damage_reports(&nodes).await?;
+        self.accept_salvaged_records_on_nodes(&nodes).await
     }
 
     /// Accepts the records salvaged from damaged indexes, and marks the damage as resolved, so that
     /// garbage collection again deletes blocks that have no record.
     pub async fn resume_garbage_collection(&self) -> Result<(), MaintenanceError> {
         let nodes = self.storage_nodes_if_all_are_up().await?;
-        let incidents = self.accept_salvaged_records_on(&nodes).await?;
+        let incidents = self.accept_salvaged_records_on_nodes(&nodes).await?;
         if !incidents.is_empty() {
-            let change = MemberChange::Reclaim { incidents };
-            self.cluster.sign_change(change).map_err(MaintenanceError::Signing)?;
+            let change = MemberChange::AllowOrphanBlockDeletion { incidents };
+            self.cluster.sign_member_change(change).map_err(MaintenanceError::SignMemberChange)?;
             self.spread_index_damage_reports().await;
         }
         Ok(())
@@ -112,7 +112,7 @@ impl StoreAdmin {
 
     async fn storage_nodes_if_all_are_up(&self) -> Result<BTreeSet<NodeId>, MaintenanceError> {
         let roster = self.cluster.roster();
-        let mut nodes = self.cluster.layouts().nodes();
+        let mut nodes = self.cluster.layouts().live_storage_nodes();
         nodes.retain(|node| !roster.is_removed(*node));
         let usages = self.fetch_usages(nodes.clone()).await;
         let down = nodes.iter().filter(|node| !usages.contains_key(node));
@@ -126,11 +126,11 @@ impl StoreAdmin {
     /// Fails if any node is too old to understand reports of index damage, because it would delete
     /// the blocks of the lost records as soon as the damaged index answered for their keys again.
     /// Such a node cannot decode `ListIntact` either, which is how it is recognised.
-    async fn check_all_support_index_damage(
+    async fn check_nodes_understand_damage_reports(
         &self,
         nodes: &BTreeSet<NodeId>,
     ) -> Result<(), MaintenanceError> {
-        let prefix = ObjectKey::HIDDEN_KEYS_END.into();
+        let prefix = ObjectKey::HIDDEN_KEYS_UPPER_BOUND.into();
         let empty_listing = StoreOperation::ListIntact { prefix, after: Vec::new() };
         let mut errors_by_name = BTreeMap::new();
         for (node, outcome) in self.call_all(nodes, empty_listing).await {
@@ -147,7 +147,7 @@ impl StoreAdmin {
         Err(MaintenanceError::NodesTooOld { node_names, failures })
     }
 
-    async fn accept_salvaged_records_on(
+    async fn accept_salvaged_records_on_nodes(
         &self,
         nodes: &BTreeSet<NodeId>,
     ) -> Result<Vec<u64>, MaintenanceError> {
@@ -177,9 +177,9 @@ impl StoreAdmin {
     /// damage that any of them knew. If the first round teaches this node of one, a second round
     /// passes it on.
     async fn spread_index_damage_reports(&self) {
-        let known_before = self.cluster.layouts().incidents.len();
+        let known_before = self.cluster.layouts().node_by_index_damage_incident.len();
         self.sync_membership_with_storage_nodes().await;
-        if self.cluster.layouts().incidents.len() != known_before {
+        if self.cluster.layouts().node_by_index_damage_incident.len() != known_before {
             self.sync_membership_with_storage_nodes().await;
         }
     }

@@ -17,14 +17,14 @@ pub enum MaintenanceError {
     #[error(transparent)]
     Disk(#[from] DiskError),
     #[error(transparent)]
-    Call(#[from] ReplicaCallError),
+    ReplicaCall(#[from] ReplicaCallError),
     #[error(transparent)]
     Quorum(#[from] QuorumError),
     #[error(transparent)]
     Stopping(#[from] NodeStopping),
     /// A member record could not be signed or saved.
     #[error("{0}")]
-    Signing(EnvironmentError),
+    SignMemberChange(EnvironmentError),
     #[error("{node_name}: {cause}")]
     OnNode { node_name: String, cause: Box<MaintenanceError> },
     #[error("cannot copy to {node_name}: {cause}")]

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tracing::debug;
 
 use super::error::MaintenanceError;
-use super::part_collection::PartCollector;
+use super::part_collection::PartLivenessChecker;
 use crate::base::units::format_size;
 use crate::store::client::{RecordClient, ReplicaCaller};
 use crate::store::model::{
@@ -24,28 +24,28 @@ use crate::store::replica::LocalReplica;
 pub struct GarbageCollector {
     pub cluster: Arc<ClusterView>,
     pub replica: Arc<LocalReplica>,
-    pub caller: Arc<ReplicaCaller>,
-    pub records: Arc<RecordClient>,
-    pub parts: Arc<PartCollector>,
+    pub replica_caller: Arc<ReplicaCaller>,
+    pub record_client: Arc<RecordClient>,
+    pub part_checker: Arc<PartLivenessChecker>,
     /// What the last complete collection kept because some node's index was damaged or lost.
-    pub retained: Mutex<RetainedBlocks>,
+    pub retained_in_last_run: Mutex<RetainedOrphanBlockTotals>,
 }
 
 /// The blocks without a record that a garbage collection kept, because an index was damaged and may
 /// have lost their records.
 #[derive(Clone, Copy, Default)]
-pub struct RetainedBlocks {
+pub struct RetainedOrphanBlockTotals {
     count: u64,
     bytes: u64,
 }
 
 /// What one garbage collection of all of a node's blocks has found so far.
 #[derive(Default)]
-pub struct CollectionRun {
+pub struct GarbageCollectionRun {
     /// The parts that were seen in the records of multipart objects, so that each such record is
     /// read only once.
-    parts_in_use: BTreeSet<UploadId>,
-    retained: RetainedBlocks,
+    known_needed_part_uploads: BTreeSet<UploadId>,
+    retained_orphans: RetainedOrphanBlockTotals,
 }
 
 /// What the records say about the blocks of one upload.
@@ -54,7 +54,7 @@ enum UploadLiveness {
     /// A record needs the blocks, or may yet come to need them.
     Needed,
     /// A tombstone names the upload. That proves it is garbage, even after an index was damaged.
-    Removed,
+    Tombstoned,
     /// No record names the upload, so it is garbage unless an index has lost its record.
     NoRecord,
 }
@@ -64,7 +64,7 @@ impl UploadLiveness {
     fn from_record(upload: UploadId, record: Option<ObjectRecord>) -> Self {
         match record {
             Some(record) if record.version.upload == upload => Self::Needed,
-            Some(record) if record.is_tombstone_of(upload) => Self::Removed,
+            Some(record) if record.is_tombstone_of(upload) => Self::Tombstoned,
             _ => Self::NoRecord,
         }
     }
@@ -76,9 +76,10 @@ impl GarbageCollector {
     pub async fn discard_on_replicas(&self, blocks: &[BlockId]) {
         let Some(first) = blocks.first() else { return };
         let replicas: BTreeSet<_> =
-            blocks.iter().flat_map(|id| self.cluster.replicas(id.placement_hash())).collect();
-        let discard =
-            |node| self.caller.call(node, None, StoreOperation::DiscardUpload(first.upload));
+            blocks.iter().flat_map(|id| self.cluster.replica_nodes(id.placement_hash())).collect();
+        let discard = |node| {
+            self.replica_caller.call(node, None, StoreOperation::DiscardUpload(first.upload))
+        };
         for outcome in join_all(replicas.into_iter().map(discard)).await {
             if let Err(error) = outcome {
                 debug!(%error, "a replica did not discard an upload; its garbage collection will");
@@ -88,7 +89,11 @@ impl GarbageCollector {
 
     /// Deletes those of `blocks` that nothing needs from this node's disks, and removes them from
     /// the list. The list must be sorted. Returns how many blocks were deleted.
-    pub async fn collect(&self, blocks: &mut Vec<BlockId>, run: &mut CollectionRun) -> u64 {
+    pub async fn delete_local_garbage_blocks(
+        &self,
+        blocks: &mut Vec<BlockId>,
+        run: &mut GarbageCollectionRun,
+    ) -> u64 {
         let by_upload = blocks.chunk_by(|left, right| left.upload == right.upload);
         let by_upload: Vec<Vec<BlockId>> = by_upload.map(<[_]>::to_vec).collect();
         let mut deleted = BTreeSet::new();
@@ -97,7 +102,7 @@ impl GarbageCollector {
             if !self.is_garbage(upload_blocks, run).await {
                 continue;
             }
-            let discard = move |replica: &LocalReplica| replica.disks.discard_upload(upload);
+            let discard = move |replica: &LocalReplica| replica.block_store.discard_upload(upload);
             if self.replica.run_blocking(discard).await.is_ok() {
                 deleted.insert(upload);
             }
@@ -106,21 +111,23 @@ impl GarbageCollector {
     }
 
     /// Records what a collection that has visited all blocks had to keep.
-    pub fn finish_run(&self, run: CollectionRun) {
-        *self.retained.lock() = run.retained;
+    pub fn save_retained_totals(&self, run: GarbageCollectionRun) {
+        *self.retained_in_last_run.lock() = run.retained_orphans;
     }
 
     /// Returns whether the blocks, which are of one upload, may be deleted. Any doubt keeps them.
-    async fn is_garbage(&self, blocks: Vec<BlockId>, run: &mut CollectionRun) -> bool {
+    async fn is_garbage(&self, blocks: Vec<BlockId>, run: &mut GarbageCollectionRun) -> bool {
         let count = blocks.len() as u64;
         let bytes: u64 = blocks.iter().map(|id| u64::from(id.length)).sum();
-        let Ok(Some(label)) = self.read_any_label(blocks).await else { return false };
-        match self.find_liveness(&label, &mut run.parts_in_use).await {
+        let Ok(Some(label)) = self.read_first_available_block_label(blocks).await else {
+            return false;
+        };
+        match self.find_liveness(&label, &mut run.known_needed_part_uploads).await {
             Ok(UploadLiveness::Needed) => false,
-            Ok(UploadLiveness::Removed) => true,
-            Ok(UploadLiveness::NoRecord) | Err(_) if self.is_paused() => {
-                run.retained.count += count;
-                run.retained.bytes += bytes;
+            Ok(UploadLiveness::Tombstoned) => true,
+            Ok(UploadLiveness::NoRecord) | Err(_) if self.is_orphan_deletion_paused() => {
+                run.retained_orphans.count += count;
+                run.retained_orphans.bytes += bytes;
                 false
             }
             Ok(UploadLiveness::NoRecord) => true,
@@ -128,7 +135,7 @@ impl GarbageCollector {
         }
     }
 
-    async fn read_any_label(
+    async fn read_first_available_block_label(
         &self,
         blocks: Vec<BlockId>,
     ) -> Result<Option<BlockLabel>, MaintenanceError> {
@@ -136,7 +143,7 @@ impl GarbageCollector {
             // The blocks may be on a disk that has only just come back, and whose saved count of
             // index commits shows that the index has lost records.
             replica.detect_index_rollback()?;
-            Ok(blocks.iter().find_map(|&id| replica.disks.read_label(id)))
+            Ok(blocks.iter().find_map(|&id| replica.block_store.read_label(id)))
         };
         self.replica.run_blocking(read_label).await?
     }
@@ -154,10 +161,11 @@ impl GarbageCollector {
         if liveness == UploadLiveness::Needed {
             return Ok(liveness);
         }
-        let Some(object_key) = label.key.multipart_object_key() else { return Ok(liveness) };
+        let Some(object_key) = label.key.object_key_of_part() else { return Ok(liveness) };
         // A part's own record is removed when its upload is completed, so its tombstone proves
         // nothing.
-        let is_needed = self.parts.is_needed_by_object(&object_key, upload, parts_in_use).await?;
+        let is_needed =
+            self.part_checker.is_needed_by_object(&object_key, upload, parts_in_use).await?;
         Ok(if is_needed { UploadLiveness::Needed } else { UploadLiveness::NoRecord })
     }
 
@@ -170,33 +178,40 @@ impl GarbageCollector {
         &self,
         label: &BlockLabel,
     ) -> Result<UploadLiveness, MaintenanceError> {
-        let BlockLabel { key, writer, .. } = label;
+        let BlockLabel { key, writer_node: writer, .. } = label;
         let upload = label.id.upload;
-        let liveness = UploadLiveness::from_record(upload, self.records.read(key).await?);
+        let liveness = UploadLiveness::from_record(
+            upload,
+            self.record_client.read_with_write_back(key).await?,
+        );
         if liveness != UploadLiveness::NoRecord {
             return Ok(liveness);
         }
         if self.cluster.roster().is_removed(*writer) {
             // The writer cannot be asked, and may have left the record on only one replica.
-            return Ok(UploadLiveness::from_record(upload, self.records.read_from_all(key).await?));
+            return Ok(UploadLiveness::from_record(
+                upload,
+                self.record_client.read_from_all_replicas(key).await?,
+            ));
         }
-        match self.caller.call(*writer, None, StoreOperation::IsUploadOpen(upload)).await? {
-            StoreResponse::IsOpen(false) => {
-                Ok(UploadLiveness::from_record(upload, self.records.read(key).await?))
-            }
+        match self.replica_caller.call(*writer, None, StoreOperation::IsUploadOpen(upload)).await? {
+            StoreResponse::IsOpen(false) => Ok(UploadLiveness::from_record(
+                upload,
+                self.record_client.read_with_write_back(key).await?,
+            )),
             _ => Ok(UploadLiveness::Needed),
         }
     }
 
     /// Returns whether blocks without a record must be kept, because an index was damaged and no
     /// operator has run `glance store check --reclaim` since.
-    fn is_paused(&self) -> bool {
+    fn is_orphan_deletion_paused(&self) -> bool {
         self.replica.unresolved_index_damage().is_some()
             || self.cluster.layouts().unresolved_index_damage().next().is_some()
     }
 
     /// Returns why blocks without a record are being kept, if they are.
-    pub fn pause_reason(&self) -> Option<String> {
+    pub fn orphan_deletion_pause_reason(&self) -> Option<String> {
         let layouts = self.cluster.layouts();
         let mut nodes: Vec<_> = layouts.unresolved_index_damage().map(|(_, node)| node).collect();
         if self.replica.unresolved_index_damage().is_some() {
@@ -209,11 +224,11 @@ impl GarbageCollector {
     /// Returns a warning about the blocks that the last collection kept because of unresolved
     /// damage to an index.
     pub fn retained_blocks_warning(&self) -> Option<String> {
-        let RetainedBlocks { count, bytes } = *self.retained.lock();
+        let RetainedOrphanBlockTotals { count, bytes } = *self.retained_in_last_run.lock();
         if count == 0 {
             return None;
         }
-        let reason = self.pause_reason()?;
+        let reason = self.orphan_deletion_pause_reason()?;
         Some(format!(
             "blocks with no record are kept, since {reason}: {count}, of {}. They may be the only \
              copies of lost objects, and stay until `glance store check --reclaim`",

@@ -29,7 +29,7 @@ use crate::store::replica::index::{
 
 /// Before lost records are copied back from other replicas, a write that the damaged index
 /// acknowledged gets this long to reach them.
-const WRITES_IN_FLIGHT_DELAY: Duration = Duration::from_secs(1);
+const WAIT_FOR_IN_FLIGHT_WRITES: Duration = Duration::from_secs(1);
 const MAX_CONCURRENT_RECORD_READS: usize = 16;
 const MAX_RECORDS_PER_COMMIT: usize = 64;
 
@@ -37,8 +37,8 @@ const MAX_RECORDS_PER_COMMIT: usize = 64;
 pub struct IndexRepair {
     pub cluster: Arc<ClusterView>,
     pub replica: Arc<LocalReplica>,
-    pub caller: Arc<ReplicaCaller>,
-    pub queues: Arc<WorkQueues>,
+    pub replica_caller: Arc<ReplicaCaller>,
+    pub work_queues: Arc<WorkQueues>,
 }
 
 impl IndexRepair {
@@ -47,10 +47,10 @@ impl IndexRepair {
     pub fn announce_damage(&self) -> Result<(), MaintenanceError> {
         let Some(damage) = self.replica.unannounced_damage() else { return Ok(()) };
         let change =
-            MemberChange::IndexLost { node: self.cluster.local_node, incident: damage.incident };
-        self.cluster.sign_change(change).map_err(MaintenanceError::Signing)?;
+            MemberChange::IndexLost { node: self.cluster.local_node, incident: damage.incident_id };
+        self.cluster.sign_member_change(change).map_err(MaintenanceError::SignMemberChange)?;
         warn!("{}", describe_damage(&damage));
-        self.queues.hints.request_missing_copies(&self.cluster);
+        self.work_queues.hints.request_missing_copies(&self.cluster);
         Ok(())
     }
 
@@ -61,21 +61,25 @@ impl IndexRepair {
         let Some(damage) = self.replica.index.unrepaired_damage() else { return Ok(()) };
         let layouts = self.cluster.layouts();
         let peers = self.peers_sharing_records(&layouts)?;
-        sleep(WRITES_IN_FLIGHT_DELAY).await;
+        sleep(WAIT_FOR_IN_FLIGHT_WRITES).await;
         // Listing a peer takes long, so no listing begins until all peers are able to give theirs.
         try_join_all(peers.iter().map(|&peer| self.check_index_is_complete(peer))).await?;
         for peer in peers {
-            let outcome = self.copy_missing_records_from(peer, layouts.digest, &damage.gaps).await;
-            outcome.map_err(|error| self.error_on_node(peer, error))?;
+            let outcome = self
+                .copy_missing_records_from(peer, layouts.layouts_digest, &damage.possibly_lost_keys)
+                .await;
+            outcome.map_err(|error| self.wrap_error_with_node_name(peer, error))?;
         }
-        if self.cluster.layouts().digest != layouts.digest {
+        if self.cluster.layouts().layouts_digest != layouts.layouts_digest {
             return Err(MaintenanceError::LayoutChanged);
         }
-        let close_gaps =
-            IndexEdit::CloseGaps { incident: damage.incident, accepts_salvaged_records: false };
+        let close_gaps = IndexEdit::ClearPossiblyLostKeys {
+            incident: damage.incident_id,
+            accepts_salvaged_records: false,
+        };
         self.replica.edit_index(vec![close_gaps]).await?;
         info!("the damaged index has been mended from its replicas");
-        self.queues.resync.request_pass();
+        self.work_queues.resync_schedule.request_pass();
         Ok(())
     }
 
@@ -84,11 +88,13 @@ impl IndexRepair {
     pub async fn accept_salvaged_records(&self) -> Result<(), MaintenanceError> {
         self.announce_damage()?;
         let Some(damage) = self.replica.index.unrepaired_damage() else { return Ok(()) };
-        let close_gaps =
-            IndexEdit::CloseGaps { incident: damage.incident, accepts_salvaged_records: true };
+        let close_gaps = IndexEdit::ClearPossiblyLostKeys {
+            incident: damage.incident_id,
+            accepts_salvaged_records: true,
+        };
         self.replica.edit_index(vec![close_gaps]).await?;
         info!("going on with the records that were salvaged from the damaged index");
-        self.queues.resync.request_pass();
+        self.work_queues.resync_schedule.request_pass();
         Ok(())
     }
 
@@ -100,7 +106,9 @@ impl IndexRepair {
     ) -> Result<Vec<NodeId>, MaintenanceError> {
         let local_node = self.cluster.local_node;
         let mut peers = Vec::new();
-        for version in layouts.live.iter().filter(|version| version.nodes().contains(&local_node)) {
+        for version in
+            layouts.live_versions.iter().filter(|version| version.nodes().contains(&local_node))
+        {
             if version.layout.replica_count() < 2 {
                 return Err(MaintenanceError::NoOtherReplicas);
             }
@@ -113,15 +121,15 @@ impl IndexRepair {
     pub async fn check_index_is_complete(&self, node: NodeId) -> Result<(), MaintenanceError> {
         // No key has this prefix, so the listing is empty. An index that may lack records still
         // refuses it.
-        let prefix = ObjectKey::HIDDEN_KEYS_END.into();
+        let prefix = ObjectKey::HIDDEN_KEYS_UPPER_BOUND.into();
         let empty_listing = StoreOperation::List { prefix, after: Vec::new() };
-        match self.caller.call(node, None, empty_listing).await {
+        match self.replica_caller.call(node, None, empty_listing).await {
             Ok(_) => Ok(()),
-            Err(error) => Err(self.error_on_node(node, error.into())),
+            Err(error) => Err(self.wrap_error_with_node_name(node, error.into())),
         }
     }
 
-    fn error_on_node(&self, node: NodeId, cause: MaintenanceError) -> MaintenanceError {
+    fn wrap_error_with_node_name(&self, node: NodeId, cause: MaintenanceError) -> MaintenanceError {
         MaintenanceError::OnNode { node_name: self.cluster.node_name(node), cause: Box::new(cause) }
     }
 
@@ -136,7 +144,7 @@ impl IndexRepair {
         let mut next_after = Some(Vec::new());
         while let Some(after) = next_after {
             let list = StoreOperation::List { prefix: Vec::new(), after };
-            let response = self.caller.call(peer, Some(layout_digest), list).await?;
+            let response = self.replica_caller.call(peer, Some(layout_digest), list).await?;
             let StoreResponse::Page(records, has_more) = response else {
                 return Err(QuorumError::UnexpectedResponse.into());
             };
@@ -169,7 +177,11 @@ impl IndexRepair {
         layout_digest: u64,
         key: ObjectKey,
     ) -> Result<IndexEdit, MaintenanceError> {
-        match self.caller.call(peer, Some(layout_digest), StoreOperation::ReadRecord(key)).await? {
+        match self
+            .replica_caller
+            .call(peer, Some(layout_digest), StoreOperation::ReadRecord(key))
+            .await?
+        {
             StoreResponse::Record(Some(record)) => Ok(IndexEdit::StoreRecord(record)),
             _ => Err(MaintenanceError::RemoteRecordMissing),
         }
@@ -192,7 +204,7 @@ fn missing_or_outdated_keys(
 
 /// Tells the operator what happened to an index, and what follows from it.
 pub fn describe_damage(damage: &IndexDamage) -> String {
-    let consequence = if damage.gaps.is_empty() {
+    let consequence = if damage.possibly_lost_keys.is_empty() {
         "The index is in use again, and blocks with no record are kept until \
          `glance store check --reclaim`"
     } else {

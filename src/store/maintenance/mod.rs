@@ -7,8 +7,8 @@
 //! | [`scrub`] | read the index and the blocks, to find corruption |
 //! | [`index_repair`] | fill the gaps of a damaged index from the other replicas |
 //! | [`workers`] | run the periodic jobs other than the resync |
-//! | [`handler`] | respond to other nodes' requests for maintenance |
-//! | [`admin`], [`status`] | run `glance store check` across the cluster, and report on this node |
+//! | [`request_handler`] | respond to other nodes' requests for maintenance |
+//! | [`new_admin`], [`store_status`] | run `glance store check` across the cluster, and report on this node |
 //! | [`throttle`], [`ticker`] | limit the rate of background work, and share one timer |
 
 mod admin;
@@ -43,14 +43,14 @@ use crate::store::replica::LocalReplica;
 use garbage_collection::GarbageCollector;
 use handler::RequestHandler;
 use index_repair::IndexRepair;
-use part_collection::PartCollector;
-use resync::Resync;
+use part_collection::PartLivenessChecker;
+use resync::ResyncRunner;
 use resync_worker::ResyncWorker;
 use scrub::Scrubber;
 use throttle::Throttle;
 use ticker::Ticker;
 use workers::{
-    DiscardWorker, DiskMonitor, HintWorker, IndexMonitor, IndexRepairWorker, LayoutWorker,
+    BlockDiscardWorker, DiskMonitor, HintWorker, IndexMonitor, IndexRepairWorker, LayoutWorker,
     MultipartCleanupWorker, ScrubWorker,
 };
 
@@ -59,14 +59,14 @@ pub struct Maintenance {
     cluster: Arc<ClusterView>,
     replica: Arc<LocalReplica>,
     client: Arc<StoreClient>,
-    queues: Arc<WorkQueues>,
-    parts: Arc<PartCollector>,
-    garbage: Arc<GarbageCollector>,
+    work_queues: Arc<WorkQueues>,
+    part_checker: Arc<PartLivenessChecker>,
+    garbage_collector: Arc<GarbageCollector>,
     index_repair: Arc<IndexRepair>,
     scrubber: Arc<Scrubber>,
-    resync: Arc<Resync>,
-    pub status: Arc<StoreStatus>,
-    pub handler: Arc<RequestHandler>,
+    resync: Arc<ResyncRunner>,
+    pub store_status: Arc<StoreStatus>,
+    pub request_handler: Arc<RequestHandler>,
 }
 
 impl Maintenance {
@@ -78,147 +78,151 @@ impl Maintenance {
         settings: StoreSettings,
     ) -> Self {
         let throttle = Arc::new(Throttle::new(settings.background_bytes_per_second));
-        let parts = Arc::new(PartCollector {
+        let parts = Arc::new(PartLivenessChecker {
             cluster: cluster.clone(),
-            caller: client.caller.clone(),
-            records: client.records.clone(),
-            completion_markers: client.markers.clone(),
+            replica_caller: client.replica_caller.clone(),
+            record_client: client.record_client.clone(),
+            completion_markers: client.completion_markers.clone(),
         });
         let garbage = Arc::new(GarbageCollector {
             cluster: cluster.clone(),
             replica: replica.clone(),
-            caller: client.caller.clone(),
-            records: client.records.clone(),
-            parts: parts.clone(),
-            retained: Default::default(),
+            replica_caller: client.replica_caller.clone(),
+            record_client: client.record_client.clone(),
+            part_checker: parts.clone(),
+            retained_in_last_run: Default::default(),
         });
         let index_repair = Arc::new(IndexRepair {
             cluster: cluster.clone(),
             replica: replica.clone(),
-            caller: client.caller.clone(),
-            queues: queues.clone(),
+            replica_caller: client.replica_caller.clone(),
+            work_queues: queues.clone(),
         });
         let scrubber = Arc::new(Scrubber {
             replica: replica.clone(),
             index_repair: index_repair.clone(),
             throttle: throttle.clone(),
         });
-        let resync = Arc::new(Resync {
+        let resync = Arc::new(ResyncRunner {
             cluster: cluster.clone(),
             replica: replica.clone(),
-            caller: client.caller.clone(),
-            records: client.records.clone(),
-            queues: queues.clone(),
-            garbage: garbage.clone(),
+            replica_caller: client.replica_caller.clone(),
+            record_client: client.record_client.clone(),
+            work_queues: queues.clone(),
+            garbage_collector: garbage.clone(),
             throttle,
             pass_lock: Default::default(),
             #[cfg(test)]
-            deletes_before_confirmation: Default::default(),
+            has_planted_early_deletion_bug: Default::default(),
         });
         let status = Arc::new(StoreStatus {
             cluster: cluster.clone(),
             replica: replica.clone(),
-            queues: queues.clone(),
-            garbage: garbage.clone(),
+            work_queues: queues.clone(),
+            garbage_collector: garbage.clone(),
         });
         let handler = Arc::new(RequestHandler {
             cluster: cluster.clone(),
             replica: replica.clone(),
-            caller: client.caller.clone(),
-            queues: queues.clone(),
+            replica_caller: client.replica_caller.clone(),
+            work_queues: queues.clone(),
             index_repair: index_repair.clone(),
             scrubber: scrubber.clone(),
             resync: resync.clone(),
-            garbage: garbage.clone(),
-            status: status.clone(),
+            garbage_collector: garbage.clone(),
+            store_status: status.clone(),
         });
         Self {
             cluster: cluster.clone(),
             replica: replica.clone(),
             client: client.clone(),
-            queues: queues.clone(),
-            parts,
-            garbage,
+            work_queues: queues.clone(),
+            part_checker: parts,
+            garbage_collector: garbage,
             index_repair,
             scrubber,
             resync,
-            status,
-            handler,
+            store_status: status,
+            request_handler: handler,
         }
     }
 
-    pub fn admin(&self) -> StoreAdmin {
+    pub fn new_admin(&self) -> StoreAdmin {
         StoreAdmin {
             cluster: self.cluster.clone(),
-            handler: self.handler.clone(),
+            request_handler: self.request_handler.clone(),
             index_repair: self.index_repair.clone(),
         }
     }
 
     pub fn wake_resync_worker(&self) {
-        self.queues.resync.wake_worker();
+        self.work_queues.resync_schedule.wake_worker();
     }
 
     /// Registers the workers, and returns one task that runs them all. They share that task and one
     /// ticker, so an idle store wakes once a second however many workers it has.
-    pub fn run_workers(&self, registry: &WorkerRegistry) -> WorkerTask {
-        let Self { cluster, replica, queues, .. } = self;
+    pub fn new_workers_task(&self, registry: &WorkerRegistry) -> WorkerTask {
+        let Self { cluster, replica, work_queues: queues, .. } = self;
         // The node may have missed writes while it was down.
         if cluster.is_storage_node() {
             queues.hints.request_missing_copies(cluster);
         }
         let ticker = Ticker::start();
         let tasks = [
-            registry.task(ResyncWorker {
+            registry.register_async_worker(ResyncWorker {
                 cluster: cluster.clone(),
                 replica: replica.clone(),
-                caller: self.client.caller.clone(),
-                queues: queues.clone(),
+                replica_caller: self.client.replica_caller.clone(),
+                work_queues: queues.clone(),
                 resync: self.resync.clone(),
             }),
-            registry.task(LayoutWorker {
+            registry.register_async_worker(LayoutWorker {
                 cluster: cluster.clone(),
                 replica: replica.clone(),
                 ticker,
             }),
-            registry.task(HintWorker {
+            registry.register_async_worker(HintWorker {
                 cluster: cluster.clone(),
-                queues: queues.clone(),
-                handler: self.handler.clone(),
+                work_queues: queues.clone(),
+                request_handler: self.request_handler.clone(),
                 ticker,
             }),
-            registry.task(MultipartCleanupWorker {
-                queues: queues.clone(),
-                completion_markers: self.client.markers.clone(),
-                parts: self.parts.clone(),
-                garbage: self.garbage.clone(),
+            registry.register_async_worker(MultipartCleanupWorker {
+                work_queues: queues.clone(),
+                completion_markers: self.client.completion_markers.clone(),
+                part_checker: self.part_checker.clone(),
+                garbage_collector: self.garbage_collector.clone(),
                 ticker,
             }),
-            registry.task(DiscardWorker {
-                queues: queues.clone(),
-                garbage: self.garbage.clone(),
+            registry.register_async_worker(BlockDiscardWorker {
+                work_queues: queues.clone(),
+                garbage_collector: self.garbage_collector.clone(),
                 ticker,
             }),
-            registry.task(DiskMonitor {
+            registry.register_async_worker(DiskMonitor {
                 cluster: cluster.clone(),
                 replica: replica.clone(),
-                queues: queues.clone(),
+                work_queues: queues.clone(),
                 ticker,
             }),
-            registry.task(IndexMonitor { replica: replica.clone(), ticker }),
-            registry.task(IndexRepairWorker {
+            registry.register_async_worker(IndexMonitor { replica: replica.clone(), ticker }),
+            registry.register_async_worker(IndexRepairWorker {
                 replica: replica.clone(),
                 index_repair: self.index_repair.clone(),
                 ticker,
             }),
-            registry
-                .task(ScrubWorker { cluster: cluster.clone(), scrubber: self.scrubber.clone() }),
+            registry.register_async_worker(ScrubWorker {
+                cluster: cluster.clone(),
+                scrubber: self.scrubber.clone(),
+            }),
         ];
         join_all(tasks).map(drop).boxed()
     }
 
     #[cfg(test)]
     pub fn plant_early_deletion_bug(&self) {
-        self.resync.deletes_before_confirmation.store(true, std::sync::atomic::Ordering::Relaxed);
+        self.resync
+            .has_planted_early_deletion_bug
+            .store(true, std::sync::atomic::Ordering::Relaxed);
     }
 }

@@ -26,22 +26,22 @@ use crate::store::model::{
 };
 
 /// Runs the checks that must pass before the blocks of a part are deleted.
-pub struct PartCollector {
+pub struct PartLivenessChecker {
     pub cluster: Arc<ClusterView>,
-    pub caller: Arc<ReplicaCaller>,
-    pub records: Arc<RecordClient>,
+    pub replica_caller: Arc<ReplicaCaller>,
+    pub record_client: Arc<RecordClient>,
     pub completion_markers: Arc<CompletionMarkers>,
 }
 
 /// Returns the uploads of the parts that a record names. Only a multipart object names any.
-fn part_uploads(record: Option<ObjectRecord>) -> BTreeSet<UploadId> {
+fn upload_ids_of_parts(record: Option<ObjectRecord>) -> BTreeSet<UploadId> {
     match record.map(|record| record.content) {
         Some(ObjectContent::Multipart(parts)) => parts.iter().map(|part| part.upload).collect(),
         _ => BTreeSet::new(),
     }
 }
 
-impl PartCollector {
+impl PartLivenessChecker {
     /// Returns those of an object's parts that pass all three checks. A part that cannot be checked
     /// is left to the hourly garbage collection.
     pub async fn unneeded_parts(
@@ -51,7 +51,7 @@ impl PartCollector {
     ) -> Result<Vec<ObjectPart>, MaintenanceError> {
         let mut unneeded = Vec::new();
         for part in parts {
-            match self.records.read(&object_key.part_key(part.id)).await {
+            match self.record_client.read_with_write_back(&object_key.part_key(part.id)).await {
                 Ok(Some(current)) if current.version.upload != part.upload => unneeded.push(part),
                 Ok(_) => {}
                 Err(error) => {
@@ -59,7 +59,7 @@ impl PartCollector {
                 }
             }
         }
-        let needed = self.needed_parts(object_key).await?;
+        let needed = self.referenced_parts_if_no_writer(object_key).await?;
         unneeded.retain(|part| !needed.contains(&part.upload));
         Ok(unneeded)
     }
@@ -78,28 +78,31 @@ impl PartCollector {
         if parts_in_use.len() > MAX_OBJECT_BLOCKS {
             parts_in_use.clear();
         }
-        parts_in_use.extend(part_uploads(self.records.read(object_key).await?));
+        parts_in_use.extend(upload_ids_of_parts(
+            self.record_client.read_with_write_back(object_key).await?,
+        ));
         if parts_in_use.contains(&part) {
             return Ok(true);
         }
-        Ok(self.needed_parts(object_key).await?.contains(&part))
+        Ok(self.referenced_parts_if_no_writer(object_key).await?.contains(&part))
     }
 
     /// Makes the second and third checks. Of the parts whose own records were gone before this
     /// call, only those that it returns can ever be needed.
-    async fn needed_parts(
+    async fn referenced_parts_if_no_writer(
         &self,
         object_key: &ObjectKey,
     ) -> Result<BTreeSet<UploadId>, MaintenanceError> {
         let members = self.cluster.member_ids();
-        let checks = members.into_iter().map(|member| self.may_be_writing(member, object_key));
+        let checks =
+            members.into_iter().map(|member| self.member_may_be_writing_object(member, object_key));
         if try_join_all(checks).await?.contains(&true) {
             return Err(MaintenanceError::ObjectBeingWritten(object_key.clone()));
         }
         // A member that was removed during a completion may have left its record on only one
         // replica.
-        let error = match self.records.read_from_all(object_key).await {
-            Ok(record) => return Ok(part_uploads(record)),
+        let error = match self.record_client.read_from_all_replicas(object_key).await {
+            Ok(record) => return Ok(upload_ids_of_parts(record)),
             Err(error) => error,
         };
         // Some replica is down. A majority is enough if no removed member was completing this
@@ -109,18 +112,18 @@ impl PartCollector {
                 return Err(error.into());
             }
         }
-        Ok(part_uploads(self.records.read(object_key).await?))
+        Ok(upload_ids_of_parts(self.record_client.read_with_write_back(object_key).await?))
     }
 
     /// Asks a member whether it is writing the object. If it does not respond, this looks for the
     /// marker that it stores while completing a multipart upload.
-    async fn may_be_writing(
+    async fn member_may_be_writing_object(
         &self,
         member: NodeId,
         object_key: &ObjectKey,
     ) -> Result<bool, QuorumError> {
         let query = StoreOperation::IsWritingKey(object_key.clone());
-        match self.caller.call(member, None, query).await {
+        match self.replica_caller.call(member, None, query).await {
             Ok(StoreResponse::IsOpen(is_writing)) => Ok(is_writing),
             _ => self.completion_markers.is_set(member, object_key).await,
         }

@@ -11,9 +11,9 @@ use std::sync::Arc;
 use futures::{StreamExt, stream};
 
 use super::error::MaintenanceError;
-use super::garbage_collection::{CollectionRun, GarbageCollector};
+use super::garbage_collection::{GarbageCollectionRun, GarbageCollector};
 use super::throttle::Throttle;
-use crate::base::worker::WorkerStatus;
+use crate::base::worker::WorkerStatusHandle;
 use crate::cluster::membership::{MemberChange, NodeId};
 use crate::store::client::{QuorumError, RecordClient, ReplicaCaller};
 use crate::store::model::{
@@ -33,23 +33,23 @@ const MIN_BYTES_PER_BATCH: u64 = 1 << 20;
 /// How many records or blocks are being sent to a replica at once.
 const MAX_COPIES_IN_FLIGHT: usize = 4;
 /// The number of bytes that copying one record counts for in the rate limit.
-const THROTTLED_BYTES_PER_RECORD: u32 = 4096;
+const THROTTLE_COST_BYTES_PER_RECORD: u32 = 4096;
 
 /// Runs resync passes over this node's data, one at a time.
-pub struct Resync {
+pub struct ResyncRunner {
     pub cluster: Arc<ClusterView>,
     pub replica: Arc<LocalReplica>,
-    pub caller: Arc<ReplicaCaller>,
-    pub records: Arc<RecordClient>,
-    pub queues: Arc<WorkQueues>,
-    pub garbage: Arc<GarbageCollector>,
+    pub replica_caller: Arc<ReplicaCaller>,
+    pub record_client: Arc<RecordClient>,
+    pub work_queues: Arc<WorkQueues>,
+    pub garbage_collector: Arc<GarbageCollector>,
     pub throttle: Arc<Throttle>,
     /// Lets only one pass run at a time.
     pub pass_lock: tokio::sync::Mutex<()>,
     /// Plants a bug for the simulator to catch: copies are deleted before other nodes confirm
     /// theirs.
     #[cfg(test)]
-    pub deletes_before_confirmation: std::sync::atomic::AtomicBool,
+    pub has_planted_early_deletion_bug: std::sync::atomic::AtomicBool,
 }
 
 /// Whether a resync pass also collects garbage.
@@ -61,10 +61,10 @@ pub enum PassKind {
 
 /// One resync pass in progress.
 struct ResyncPass<'a> {
-    resync: &'a Resync,
-    status: &'a WorkerStatus,
+    resync: &'a ResyncRunner,
+    worker_status: &'a WorkerStatusHandle,
     /// The layouts under which the pass began. The pass fails if they change.
-    layouts: Arc<LayoutHistory>,
+    layouts_at_start: Arc<LayoutHistory>,
     report: MaintenanceReport,
     /// Whether a majority of the target layout's replicas has confirmed each item so far.
     can_hand_over: bool,
@@ -79,17 +79,17 @@ struct ResyncPass<'a> {
 
 /// Proves that this node may delete its copy of an item: it is no longer a replica of the item, and
 /// every replica has confirmed that it has an intact copy.
-struct DeletableItem(ReplicatedItem);
+struct HandedOverItem(ReplicatedItem);
 
 /// A write that gives a replica one item, and the bytes that it counts for in the rate limit.
-struct ItemCopy {
-    write: StoreOperation,
-    throttled_bytes: u32,
+struct PreparedCopyWrite {
+    operation: StoreOperation,
+    throttle_cost_bytes: u32,
 }
 
-impl Resync {
+impl ResyncRunner {
     /// Runs one pass, after any pass that is already running. It shows its progress in `status`.
-    pub async fn run_pass(&self, kind: PassKind, status: &WorkerStatus) -> MaintenanceReport {
+    pub async fn run_pass(&self, kind: PassKind, status: &WorkerStatusHandle) -> MaintenanceReport {
         let _only_pass = self.pass_lock.lock().await;
         let layouts = self.cluster.layouts();
         // This waits for the writes that were admitted under older layouts. Whatever is stored on
@@ -97,35 +97,35 @@ impl Resync {
         drop(self.replica.layout_barrier.write().await);
         let mut pass = ResyncPass {
             resync: self,
-            status,
-            layouts,
+            worker_status: status,
+            layouts_at_start: layouts,
             report: MaintenanceReport::default(),
             can_hand_over: true,
             missing_copy_count: 0,
             unreachable_nodes: BTreeSet::new(),
             has_local_error: false,
         };
-        self.queues.resync.reset_progress();
+        self.work_queues.resync_schedule.reset_progress();
         if let Err(error) = pass.run(kind).await {
             pass.report.error = Some(error.to_string());
         } else if !pass.has_local_error && !pass.report.is_stalled {
             pass.report.unreachable_nodes = pass.unreachable_nodes;
         }
-        self.queues.hints.reset_missing_copies(pass.missing_copy_count);
+        self.work_queues.hints.reset_missing_copy_count(pass.missing_copy_count);
         pass.report
     }
 
     /// Finishes the puts that this node had begun to commit when it, or the network, failed.
     async fn finish_interrupted_writes(&self) -> Result<(), MaintenanceError> {
-        for record in self.replica.write_intents().await? {
+        for record in self.replica.list_write_intents().await? {
             let upload = record.version.upload;
             if self.replica.is_upload_running(upload) {
                 continue;
             }
-            self.records.write(record.clone()).await?;
+            self.record_client.write(record.clone()).await?;
             self.replica.edit_index(vec![IndexEdit::RemoveIntent(upload)]).await?;
             if matches!(record.content, ObjectContent::Multipart(_)) {
-                self.queues.garbage.push_stale_completion_marker(record.key);
+                self.work_queues.garbage.push_stale_completion_marker(record.key);
             }
         }
         Ok(())
@@ -133,39 +133,44 @@ impl Resync {
 
     /// Sends one item to a node. Returns false if the item is a block that has been discarded since
     /// it was listed, and so needs no copy.
-    async fn copy_item(
+    async fn push_item_to_node(
         &self,
         node: NodeId,
         layout_digest: u64,
         item: ReplicatedItem,
     ) -> Result<bool, MaintenanceError> {
-        let copy = self.replica.run_blocking(|replica| load_item(replica, item)).await??;
+        let copy = self.replica.run_blocking(|replica| prepare_copy_write(replica, item)).await??;
         let Some(copy) = copy else { return Ok(false) };
-        self.throttle.admit(copy.throttled_bytes).await;
-        self.caller.call(node, Some(layout_digest), copy.write).await?;
-        self.queues.resync.count_copy();
+        self.throttle.wait_to_admit_bytes(copy.throttle_cost_bytes).await;
+        self.replica_caller.call(node, Some(layout_digest), copy.operation).await?;
+        self.work_queues.resync_schedule.increment_copies_made();
         Ok(true)
     }
 }
 
 /// Reads an item from this node. Returns `None` for a block that was discarded a moment ago.
-fn load_item(
+fn prepare_copy_write(
     replica: &LocalReplica,
     item: ReplicatedItem,
-) -> Result<Option<ItemCopy>, MaintenanceError> {
+) -> Result<Option<PreparedCopyWrite>, MaintenanceError> {
     match item {
         ReplicatedItem::Record(key, _) => {
             let record = replica.index.get(&key)?.ok_or(MaintenanceError::LocalRecordMissing)?;
             let write = StoreOperation::WriteRecords(vec![record]);
-            Ok(Some(ItemCopy { write, throttled_bytes: THROTTLED_BYTES_PER_RECORD }))
+            Ok(Some(PreparedCopyWrite {
+                operation: write,
+                throttle_cost_bytes: THROTTLE_COST_BYTES_PER_RECORD,
+            }))
         }
-        ReplicatedItem::Block(id) => match replica.disks.read(id) {
-            Some(block) => Ok(Some(ItemCopy {
-                write: StoreOperation::PutBlock(block),
-                throttled_bytes: id.length,
+        ReplicatedItem::Block(id) => match replica.block_store.read(id) {
+            Some(block) => Ok(Some(PreparedCopyWrite {
+                operation: StoreOperation::PutBlock(block),
+                throttle_cost_bytes: id.length,
             })),
-            None if replica.disks.was_recently_discarded(id.upload) => Ok(None),
-            None if replica.disks.has_corrupt_copy(id) => Err(MaintenanceError::LocalBlockCorrupt),
+            None if replica.block_store.was_recently_discarded(id.upload) => Ok(None),
+            None if replica.block_store.has_corrupt_copy(id) => {
+                Err(MaintenanceError::LocalBlockCorrupt)
+            }
             None => Err(MaintenanceError::LocalBlockMissing),
         },
     }
@@ -173,21 +178,24 @@ fn load_item(
 
 impl ResyncPass<'_> {
     async fn run(&mut self, kind: PassKind) -> Result<(), MaintenanceError> {
-        let Resync { cluster, replica, .. } = self.resync;
+        let ResyncRunner { cluster, replica, .. } = self.resync;
         if let Err(error) = self.resync.finish_interrupted_writes().await {
             self.record_local_error(error);
         }
-        let latest_incident = || replica.index.damage().map(|damage| damage.incident);
+        let latest_incident = || replica.index.damage().map(|damage| damage.incident_id);
         let had_gaps = replica.index.unrepaired_damage().is_some();
         let incident_before = latest_incident();
-        let outages_before = replica.run_blocking(|replica| replica.disks.outage_count()).await?;
+        let outages_before = replica
+            .run_blocking(|replica| replica.block_store.outage_count_if_all_healthy())
+            .await?;
 
-        self.resync_all_blocks(kind).await?;
-        self.resync_all_records().await?;
+        self.push_blocks_and_collect_garbage(kind).await?;
+        self.push_all_records_to_replicas().await?;
 
         let node = cluster.local_node;
-        let previous = self.layouts.previous_versions().iter();
-        let to_hand_over = previous.filter(|version| version.pending_handover.contains(&node));
+        let previous = self.layouts_at_start.older_live_versions().iter();
+        let to_hand_over =
+            previous.filter(|version| version.nodes_pending_handover.contains(&node));
         let from: Vec<_> = to_hand_over.map(|version| version.id).collect();
         if !self.can_hand_over || from.is_empty() {
             return Ok(());
@@ -195,7 +203,10 @@ impl ResyncPass<'_> {
         // Handing over promises that everything which was on this node has been copied. The pass
         // cannot have seen what was on a disk during an outage, or what a damaged index had lost.
         if outages_before.is_none()
-            || replica.run_blocking(|replica| replica.disks.outage_count()).await? != outages_before
+            || replica
+                .run_blocking(|replica| replica.block_store.outage_count_if_all_healthy())
+                .await?
+                != outages_before
         {
             return Err(MaintenanceError::HandoverBlockedByDisk);
         }
@@ -203,61 +214,75 @@ impl ResyncPass<'_> {
             return Err(MaintenanceError::HandoverBlockedByIndex);
         }
         cluster
-            .sign_change(MemberChange::HandOver { node, from })
-            .map_err(MaintenanceError::Signing)
+            .sign_member_change(MemberChange::ConfirmLayoutHandover { node, from })
+            .map_err(MaintenanceError::SignMemberChange)
     }
 
-    async fn resync_all_blocks(&mut self, kind: PassKind) -> Result<(), MaintenanceError> {
-        let Resync { cluster, replica, garbage, .. } = self.resync;
+    async fn push_blocks_and_collect_garbage(
+        &mut self,
+        kind: PassKind,
+    ) -> Result<(), MaintenanceError> {
+        let ResyncRunner { cluster, replica, garbage_collector: garbage, .. } = self.resync;
         // Nodes start at different shards, so that two of them seldom send the same block.
         let first_shard = cluster.environment.random() as u8;
-        let shards = replica.run_blocking(|replica| replica.disks.shards_in_use()).await?;
+        let shards = replica.run_blocking(|replica| replica.block_store.shards_in_use()).await?;
         let mut shards = Vec::from_iter(shards);
         shards.sort_by_key(|shard| shard.wrapping_sub(first_shard));
 
         let collects_garbage = kind == PassKind::WithGarbageCollection;
-        let mut collection = CollectionRun::default();
+        let mut collection = GarbageCollectionRun::default();
         let mut batch = Vec::new();
         for shard in shards {
             let mut blocks = replica.list_shard(shard).await;
             if collects_garbage {
-                self.report.deleted_copies += garbage.collect(&mut blocks, &mut collection).await;
+                self.report.deleted_copies +=
+                    garbage.delete_local_garbage_blocks(&mut blocks, &mut collection).await;
             }
             batch.append(&mut blocks);
             let batch_bytes: u64 = batch.iter().map(|id| u64::from(id.length)).sum();
             if batch.len() >= MAX_ITEMS_PER_BATCH || batch_bytes >= MIN_BYTES_PER_BATCH {
-                self.resync_blocks(std::mem::take(&mut batch)).await?;
+                self.push_blocks_to_replicas(std::mem::take(&mut batch)).await?;
             }
         }
         if collects_garbage {
-            garbage.finish_run(collection);
+            garbage.save_retained_totals(collection);
         }
-        self.resync_blocks(batch).await
+        self.push_blocks_to_replicas(batch).await
     }
 
     /// Puts the blocks on their replicas, and those that stay on this node on their assigned disks.
-    async fn resync_blocks(&mut self, blocks: Vec<BlockId>) -> Result<(), MaintenanceError> {
-        let Resync { replica, throttle, .. } = self.resync;
+    async fn push_blocks_to_replicas(
+        &mut self,
+        blocks: Vec<BlockId>,
+    ) -> Result<(), MaintenanceError> {
+        let ResyncRunner { replica, throttle, .. } = self.resync;
         for batch in blocks.chunks(MAX_ITEMS_PER_BATCH) {
-            self.resync_items(batch.iter().copied().map(ReplicatedItem::Block).collect()).await?;
+            self.push_and_drop_surplus_copies(
+                batch.iter().copied().map(ReplicatedItem::Block).collect(),
+            )
+            .await?;
         }
         for id in blocks {
-            if !replica.disks.has_multiple_present_disks() {
+            if !replica.block_store.has_multiple_mounted_disks() {
                 break;
             }
-            let move_block = move |replica: &LocalReplica| replica.disks.move_to_assigned_disk(id);
+            let move_block =
+                move |replica: &LocalReplica| replica.block_store.move_to_assigned_disk(id);
             match replica.run_blocking(move_block).await? {
-                Ok(was_moved) => throttle.admit(if was_moved { id.length } else { 0 }).await,
+                Ok(was_moved) => {
+                    throttle.wait_to_admit_bytes(if was_moved { id.length } else { 0 }).await
+                }
                 Err(error) => self.record_local_error(error.into()),
             }
         }
         Ok(())
     }
 
-    async fn resync_all_records(&mut self) -> Result<(), MaintenanceError> {
+    async fn push_all_records_to_replicas(&mut self) -> Result<(), MaintenanceError> {
         let mut next_after = Some(Vec::new());
         while let Some(after) = next_after {
-            let list = move |replica: &LocalReplica| replica.index.list_page(&[], &after);
+            let list =
+                move |replica: &LocalReplica| replica.index.list_page_despite_damage(&[], &after);
             let page = self.resync.replica.run_blocking(list).await??;
             next_after = page.continuation_key().map(|key| key.as_bytes().to_vec());
             for batch in page.records.chunks(MAX_ITEMS_PER_BATCH) {
@@ -265,7 +290,7 @@ impl ResyncPass<'_> {
                 for listed in batch {
                     items.push(ReplicatedItem::Record(listed.key.clone(), listed.version));
                 }
-                self.resync_items(items).await?;
+                self.push_and_drop_surplus_copies(items).await?;
             }
         }
         Ok(())
@@ -273,18 +298,21 @@ impl ResyncPass<'_> {
 
     /// Puts each item on its replicas in the target layout, and then deletes the local copies of
     /// those items that this node is no longer a replica of.
-    async fn resync_items(&mut self, items: Vec<ReplicatedItem>) -> Result<(), MaintenanceError> {
-        let Resync { cluster, queues, .. } = self.resync;
+    async fn push_and_drop_surplus_copies(
+        &mut self,
+        items: Vec<ReplicatedItem>,
+    ) -> Result<(), MaintenanceError> {
+        let ResyncRunner { cluster, work_queues: queues, .. } = self.resync;
         self.check_layouts_unchanged()?;
-        let layouts = self.layouts.clone();
-        let target = layouts.target().filter(|target| target.layout.replica_count() > 0);
+        let layouts = self.layouts_at_start.clone();
+        let target = layouts.target_version().filter(|target| target.layout.replica_count() > 0);
         let target = target.ok_or(MaintenanceError::NoTargetNodes)?;
 
         let is_leaving: Vec<bool> =
             items.iter().map(|item| !cluster.is_local_replica(item.placement_hash())).collect();
         let mut positions_by_node = BTreeMap::<NodeId, Vec<usize>>::new();
         for (position, item) in items.iter().enumerate() {
-            for node in target.replicas(item.placement_hash()) {
+            for node in target.replica_nodes(item.placement_hash()) {
                 if node != cluster.local_node {
                     positions_by_node.entry(node).or_default().push(position);
                 }
@@ -301,21 +329,21 @@ impl ResyncPass<'_> {
             }
         }
         #[cfg(test)]
-        if self.resync.deletes_before_confirmation.load(std::sync::atomic::Ordering::Relaxed) {
+        if self.resync.has_planted_early_deletion_bug.load(std::sync::atomic::Ordering::Relaxed) {
             missing_copies.fill(0);
         }
         self.can_hand_over &=
-            missing_copies.iter().all(|&missing| target.has_majority_without(missing));
+            missing_copies.iter().all(|&missing| target.has_majority_despite_missing(missing));
         self.missing_copy_count += missing_copies.iter().sum::<usize>() as u64;
-        let visited = queues.resync.count_visited_items(items.len());
+        let visited = queues.resync_schedule.add_visited_items(items.len());
         let copied = self.report.copied;
-        self.status
+        self.worker_status
             .set_progress(format_args!("{visited} records and blocks, {copied} copies made"));
 
         let mut releasable = Vec::new();
         for (position, item) in items.into_iter().enumerate() {
             if is_leaving[position] && missing_copies[position] == 0 {
-                releasable.push(DeletableItem(item));
+                releasable.push(HandedOverItem(item));
             }
         }
         self.delete_local_copies(releasable).await
@@ -329,12 +357,12 @@ impl ResyncPass<'_> {
         offer: Vec<(ReplicatedItem, bool)>,
     ) -> Vec<bool> {
         let resync = self.resync;
-        let layout_digest = self.layouts.digest;
+        let layout_digest = self.layouts_at_start.layouts_digest;
         if self.unreachable_nodes.contains(&node) {
             return vec![false; offer.len()];
         }
         let operation = StoreOperation::Offer(offer.clone());
-        let disks = match resync.caller.call(node, Some(layout_digest), operation).await {
+        let disks = match resync.replica_caller.call(node, Some(layout_digest), operation).await {
             Ok(StoreResponse::Stored(disks)) if disks.len() == offer.len() => disks,
             failure => {
                 let error = match failure {
@@ -349,7 +377,7 @@ impl ResyncPass<'_> {
         let mut copies = Vec::new();
         for (position, (item, _)) in offer.into_iter().enumerate() {
             if disks[position].is_none() {
-                let copy = resync.copy_item(node, layout_digest, item);
+                let copy = resync.push_item_to_node(node, layout_digest, item);
                 copies.push(async move { (position, copy.await) });
             }
         }
@@ -377,7 +405,7 @@ impl ResyncPass<'_> {
     /// layouts are checked again.
     async fn delete_local_copies(
         &mut self,
-        items: Vec<DeletableItem>,
+        items: Vec<HandedOverItem>,
     ) -> Result<(), MaintenanceError> {
         let replica = &self.resync.replica;
         if items.is_empty() {
@@ -388,7 +416,7 @@ impl ResyncPass<'_> {
         self.report.deleted_copies += items.len() as u64;
         let mut edits = Vec::new();
         let mut blocks = Vec::new();
-        for DeletableItem(item) in items {
+        for HandedOverItem(item) in items {
             match item {
                 ReplicatedItem::Record(key, version) => {
                     edits.push(IndexEdit::RemoveRecord(key, version));
@@ -398,7 +426,7 @@ impl ResyncPass<'_> {
         }
         let remove_blocks = move |replica: &LocalReplica| {
             for id in blocks {
-                replica.disks.remove(id);
+                replica.block_store.remove(id);
             }
         };
         replica.run_blocking(remove_blocks).await?;
@@ -409,7 +437,7 @@ impl ResyncPass<'_> {
     }
 
     fn check_layouts_unchanged(&self) -> Result<(), MaintenanceError> {
-        if self.resync.cluster.layouts().digest != self.layouts.digest {
+        if self.resync.cluster.layouts().layouts_digest != self.layouts_at_start.layouts_digest {
             return Err(MaintenanceError::LayoutChanged);
         }
         Ok(())

@@ -22,15 +22,19 @@ impl Scrubber {
     /// Verifies the index and all blocks as fast as the disks allow, because an operator is
     /// waiting.
     pub async fn scrub_everything(&self) -> MaintenanceReport {
-        self.scrub(0..=u8::MAX, false).await
+        self.scrub_index_and_shards(0..=u8::MAX, false).await
     }
 
     /// Verifies the index and the blocks of one shard, at the rate allowed for background work.
-    pub async fn scrub_shard(&self, shard: u8) -> MaintenanceReport {
-        self.scrub(shard..=shard, true).await
+    pub async fn scrub_index_and_shard_throttled(&self, shard: u8) -> MaintenanceReport {
+        self.scrub_index_and_shards(shard..=shard, true).await
     }
 
-    async fn scrub(&self, shards: RangeInclusive<u8>, is_throttled: bool) -> MaintenanceReport {
+    async fn scrub_index_and_shards(
+        &self,
+        shards: RangeInclusive<u8>,
+        is_throttled: bool,
+    ) -> MaintenanceReport {
         let mut report = MaintenanceReport::default();
         if let Err(error) = self.scrub_index().await {
             report.error = Some(error.to_string());
@@ -39,14 +43,14 @@ impl Scrubber {
             for id in self.replica.list_shard(shard).await {
                 let is_intact = self
                     .replica
-                    .run_blocking(move |replica| replica.disks.read(id).is_some())
+                    .run_blocking(move |replica| replica.block_store.read(id).is_some())
                     .await;
                 report.checked += 1;
                 // A block that was deleted since it was listed cannot be read, but is not corrupt.
-                if is_intact == Ok(false) && self.replica.disks.has_corrupt_copy(id) {
+                if is_intact == Ok(false) && self.replica.block_store.has_corrupt_copy(id) {
                     report.corrupt += 1;
                 }
-                self.throttle.admit(if is_throttled { id.length } else { 0 }).await;
+                self.throttle.wait_to_admit_bytes(if is_throttled { id.length } else { 0 }).await;
             }
         }
         report

@@ -10,19 +10,19 @@ use tokio::time::{Instant, sleep_until};
 pub struct Throttle {
     bytes_per_second: u64,
     /// When the bytes that were admitted so far will have been moved, at the allowed rate.
-    busy_until: Mutex<Instant>,
+    next_admission_at: Mutex<Instant>,
 }
 
 impl Throttle {
     pub fn new(bytes_per_second: u64) -> Self {
-        Self { bytes_per_second, busy_until: Mutex::new(Instant::now()) }
+        Self { bytes_per_second, next_admission_at: Mutex::new(Instant::now()) }
     }
 
     /// Waits until the earlier bytes have had their time, and counts these bytes against the limit.
-    pub async fn admit(&self, bytes: u32) {
+    pub async fn wait_to_admit_bytes(&self, bytes: u32) {
         let duration = Duration::from_secs_f64(f64::from(bytes) / self.bytes_per_second as f64);
         let start = {
-            let mut busy_until = self.busy_until.lock();
+            let mut busy_until = self.next_admission_at.lock();
             let start = Instant::now().max(*busy_until);
             *busy_until = start + duration;
             start

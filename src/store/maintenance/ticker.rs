@@ -25,7 +25,7 @@ impl Ticker {
     }
 
     /// Waits for the next tick, or for `wakeup` if that comes first.
-    pub async fn next_tick_or(self, wakeup: impl Future<Output = ()>) {
+    pub async fn next_tick_or_wakeup(self, wakeup: impl Future<Output = ()>) {
         tokio::select! {
             biased;
             () = wakeup => {}

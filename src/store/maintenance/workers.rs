@@ -13,10 +13,10 @@ use super::error::MaintenanceError;
 use super::garbage_collection::GarbageCollector;
 use super::handler::RequestHandler;
 use super::index_repair::IndexRepair;
-use super::part_collection::PartCollector;
+use super::part_collection::PartLivenessChecker;
 use super::scrub::Scrubber;
 use super::ticker::{TICK_INTERVAL, Ticker};
-use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
+use crate::base::worker::{Worker, WorkerStatusHandle, WorkerTask};
 use crate::cluster::membership::NodeId;
 use crate::store::client::CompletionMarkers;
 use crate::store::model::{
@@ -46,15 +46,15 @@ impl Worker for LayoutWorker {
         "store layout".into()
     }
 
-    fn run(self, status: WorkerStatus) -> WorkerTask {
+    fn run(self, status: WorkerStatusHandle) -> WorkerTask {
         Box::pin(async move {
             loop {
                 if let Err(error) = self.propose_layout_if_outdated() {
                     debug!(%error, "cannot sign a new layout; trying again");
                     status.record_error(error);
                 }
-                if self.cluster.is_storage_node() && !self.replica.disks.has_ever_had_disk() {
-                    let _busy = status.busy();
+                if self.cluster.is_storage_node() && !self.replica.block_store.has_ever_had_disk() {
+                    let _busy = status.mark_busy_until_dropped();
                     if let Err(error) = self.replica.add_disk(NewDisk::StateDir).await {
                         debug!(%error, "cannot use the state directory as a disk; writers are told");
                         status.record_error(error);
@@ -74,9 +74,11 @@ impl LayoutWorker {
         let layouts = self.cluster.layouts();
         let roster = self.cluster.roster();
         let one_in = roster.members().len() as u128 / 4 + 1;
-        let is_outdated = layouts.proposed_change(&roster).is_some();
+        let is_outdated = layouts.change_needed_for_roster(&roster).is_some();
         if is_outdated && self.cluster.environment.random().is_multiple_of(one_in) {
-            self.cluster.propose_layout().map_err(MaintenanceError::Signing)?;
+            self.cluster
+                .sign_new_layout_if_outdated()
+                .map_err(MaintenanceError::SignMemberChange)?;
         }
         Ok(())
     }
@@ -85,8 +87,8 @@ impl LayoutWorker {
 /// The worker that delivers repair hints, and tries each again until it has been acknowledged.
 pub struct HintWorker {
     pub cluster: Arc<ClusterView>,
-    pub queues: Arc<WorkQueues>,
-    pub handler: Arc<RequestHandler>,
+    pub work_queues: Arc<WorkQueues>,
+    pub request_handler: Arc<RequestHandler>,
     pub ticker: Ticker,
 }
 
@@ -97,21 +99,25 @@ impl Worker for HintWorker {
         "store repair hints".into()
     }
 
-    fn run(self, status: WorkerStatus) -> WorkerTask {
+    fn run(self, status: WorkerStatusHandle) -> WorkerTask {
         Box::pin(async move {
-            let hints = &self.queues.hints;
+            let hints = &self.work_queues.hints;
             loop {
-                let pending = hints.pending_for_members(&self.cluster.roster());
+                let pending = hints.prune_and_list_pending(&self.cluster.roster());
                 if !pending.is_empty() {
-                    let _busy = status.busy();
+                    let _busy = status.mark_busy_until_dropped();
                     let deliver = |(receiver, hint)| {
-                        hints.deliver(receiver, hint, self.send_hint(receiver, hint, &status))
+                        hints.deliver_and_dequeue_if_acknowledged(
+                            receiver,
+                            hint,
+                            self.send_hint(receiver, hint, &status),
+                        )
                     };
                     join_all(pending.into_iter().map(deliver)).await;
-                    let left = hints.pending_for_members(&self.cluster.roster()).len();
+                    let left = hints.prune_and_list_pending(&self.cluster.roster()).len();
                     status.set_progress(format_args!("{left} hints left to deliver"));
                 }
-                self.ticker.next_tick_or(hints.wait_for_wakeup()).await;
+                self.ticker.next_tick_or_wakeup(hints.wait_for_wakeup()).await;
             }
         })
     }
@@ -119,8 +125,16 @@ impl Worker for HintWorker {
 
 impl HintWorker {
     /// Sends one hint, and returns whether the receiver acknowledged it.
-    async fn send_hint(&self, receiver: NodeId, hint: RepairHint, status: &WorkerStatus) -> bool {
-        let outcome = self.handler.call_any_node(receiver, StoreOperation::Hint(hint)).await;
+    async fn send_hint(
+        &self,
+        receiver: NodeId,
+        hint: RepairHint,
+        status: &WorkerStatusHandle,
+    ) -> bool {
+        let outcome = self
+            .request_handler
+            .call_local_or_remote_node(receiver, StoreOperation::Hint(hint))
+            .await;
         if let Err(error) = &outcome {
             status.record_error(format!("{}: {error}", self.cluster.node_name(receiver)));
         }
@@ -132,10 +146,10 @@ impl HintWorker {
 /// behind.
 #[derive(Clone)]
 pub struct MultipartCleanupWorker {
-    pub queues: Arc<WorkQueues>,
+    pub work_queues: Arc<WorkQueues>,
     pub completion_markers: Arc<CompletionMarkers>,
-    pub parts: Arc<PartCollector>,
-    pub garbage: Arc<GarbageCollector>,
+    pub part_checker: Arc<PartLivenessChecker>,
+    pub garbage_collector: Arc<GarbageCollector>,
     pub ticker: Ticker,
 }
 
@@ -146,20 +160,26 @@ impl Worker for MultipartCleanupWorker {
         "store multipart cleanup".into()
     }
 
-    fn run(self, status: WorkerStatus) -> WorkerTask {
+    fn run(self, status: WorkerStatusHandle) -> WorkerTask {
         Box::pin(async move {
             let mut checked_parts = 0;
             loop {
                 // Each object gets a task of its own, because its checks may wait for a slow
                 // member.
-                for object_key in self.queues.garbage.take_stale_completion_markers() {
+                for object_key in self.work_queues.garbage.take_stale_completion_markers() {
                     let markers = self.completion_markers.clone();
-                    tokio::spawn(async move { markers.clear(&object_key).await });
+                    tokio::spawn(
+                        async move { markers.clear_unless_still_writing(&object_key).await },
+                    );
                 }
-                for (object_key, parts) in self.queues.garbage.take_due_part_checks() {
+                for (object_key, parts) in self.work_queues.garbage.take_due_part_checks() {
                     checked_parts += parts.len();
                     status.set_progress(format_args!("{checked_parts} parts checked"));
-                    tokio::spawn(self.clone().discard_unneeded(object_key, parts, status.clone()));
+                    tokio::spawn(self.clone().discard_unneeded_parts(
+                        object_key,
+                        parts,
+                        status.clone(),
+                    ));
                 }
                 self.ticker.next_tick().await;
             }
@@ -168,13 +188,13 @@ impl Worker for MultipartCleanupWorker {
 }
 
 impl MultipartCleanupWorker {
-    async fn discard_unneeded(
+    async fn discard_unneeded_parts(
         self,
         object_key: ObjectKey,
         parts: Vec<ObjectPart>,
-        status: WorkerStatus,
+        status: WorkerStatusHandle,
     ) {
-        let unneeded = match self.parts.unneeded_parts(&object_key, parts).await {
+        let unneeded = match self.part_checker.unneeded_parts(&object_key, parts).await {
             Ok(unneeded) => unneeded,
             Err(error) => {
                 debug!(%error, "leaving the parts of {object_key} to garbage collection");
@@ -186,35 +206,35 @@ impl MultipartCleanupWorker {
             }
         };
         for part in unneeded {
-            let blocks: Vec<BlockId> = part.blocks().map(|(id, _)| id).collect();
-            self.garbage.discard_on_replicas(&blocks).await;
+            let blocks: Vec<BlockId> = part.block_ids_and_hashes().map(|(id, _)| id).collect();
+            self.garbage_collector.discard_on_replicas(&blocks).await;
         }
     }
 }
 
 /// The worker that tells replicas to delete the blocks of replaced, removed and abandoned uploads.
 /// One such request can wait minutes for a slow disk.
-pub struct DiscardWorker {
-    pub queues: Arc<WorkQueues>,
-    pub garbage: Arc<GarbageCollector>,
+pub struct BlockDiscardWorker {
+    pub work_queues: Arc<WorkQueues>,
+    pub garbage_collector: Arc<GarbageCollector>,
     pub ticker: Ticker,
 }
 
-impl Worker for DiscardWorker {
+impl Worker for BlockDiscardWorker {
     type Run = WorkerTask;
 
     fn name(&self) -> String {
         "store block deletion".into()
     }
 
-    fn run(self, status: WorkerStatus) -> WorkerTask {
+    fn run(self, status: WorkerStatusHandle) -> WorkerTask {
         Box::pin(async move {
-            let garbage = &*self.garbage;
+            let garbage = &*self.garbage_collector;
             let mut discarded_uploads = 0;
             loop {
-                let uploads = self.queues.garbage.take_due_discards();
+                let uploads = self.work_queues.garbage.take_due_discards();
                 if !uploads.is_empty() {
-                    let _busy = status.busy();
+                    let _busy = status.mark_busy_until_dropped();
                     discarded_uploads += uploads.len();
                     let discard = |blocks: Vec<BlockId>| async move {
                         garbage.discard_on_replicas(&blocks).await;
@@ -224,7 +244,9 @@ impl Worker for DiscardWorker {
                         .await;
                     status.set_progress(format_args!("{discarded_uploads} uploads deleted"));
                 }
-                self.ticker.next_tick_or(self.queues.garbage.wait_for_discard()).await;
+                self.ticker
+                    .next_tick_or_wakeup(self.work_queues.garbage.wait_until_discard_queued())
+                    .await;
             }
         })
     }
@@ -235,7 +257,7 @@ impl Worker for DiscardWorker {
 pub struct DiskMonitor {
     pub cluster: Arc<ClusterView>,
     pub replica: Arc<LocalReplica>,
-    pub queues: Arc<WorkQueues>,
+    pub work_queues: Arc<WorkQueues>,
     pub ticker: Ticker,
 }
 
@@ -246,34 +268,35 @@ impl Worker for DiskMonitor {
         "store disk monitor".into()
     }
 
-    fn run(self, status: WorkerStatus) -> WorkerTask {
+    fn run(self, status: WorkerStatusHandle) -> WorkerTask {
         Box::pin(async move {
             let mut is_index_busy = false;
             loop {
-                if self.replica.disks.has_ever_had_disk() {
-                    self.check_disks(&status).await;
+                if self.replica.block_store.has_ever_had_disk() {
+                    self.check_disks_and_update_watermarks(&status).await;
                 }
-                is_index_busy = self.wait_for_next_check(is_index_busy).await;
+                is_index_busy = self.wait_for_tick_or_commit(is_index_busy).await;
             }
         })
     }
 }
 
 impl DiskMonitor {
-    async fn check_disks(&self, status: &WorkerStatus) {
-        let _busy = status.busy();
+    async fn check_disks_and_update_watermarks(&self, status: &WorkerStatusHandle) {
+        let _busy = status.mark_busy_until_dropped();
         let check = |replica: &LocalReplica| {
-            let changes = replica.disks.check_disks();
+            let changes = replica.block_store.check_disks();
             replica.update_commit_watermarks();
             changes
         };
         let Ok(changes) = self.replica.run_blocking(check).await else { return };
         if changes.may_lack_copies {
-            self.queues.hints.request_missing_copies(&self.cluster);
+            self.work_queues.hints.request_missing_copies(&self.cluster);
         }
         if changes.has_health_changed {
-            self.queues.resync.request_pass();
-            for warning in self.replica.disks.reports().into_iter().filter_map(|disk| disk.warning)
+            self.work_queues.resync_schedule.request_pass();
+            for warning in
+                self.replica.block_store.disk_reports().into_iter().filter_map(|disk| disk.warning)
             {
                 status.record_error(warning);
             }
@@ -283,7 +306,7 @@ impl DiskMonitor {
     /// Waits until the next check is due, and returns whether the index made a commit meanwhile.
     /// The count of commits is saved on the disks at once for the first commit after a quiet time,
     /// and once a second for later ones.
-    async fn wait_for_next_check(&self, is_index_busy: bool) -> bool {
+    async fn wait_for_tick_or_commit(&self, is_index_busy: bool) -> bool {
         let commit_signal = &self.replica.index.commit_signal;
         if is_index_busy {
             sleep(TICK_INTERVAL).await;
@@ -310,12 +333,12 @@ impl Worker for IndexMonitor {
         "store index monitor".into()
     }
 
-    fn run(self, status: WorkerStatus) -> WorkerTask {
+    fn run(self, status: WorkerStatusHandle) -> WorkerTask {
         Box::pin(async move {
             loop {
                 // A node that stores nothing has no index, and should not wake a thread for one.
                 if self.replica.index.exists() {
-                    let _busy = status.busy();
+                    let _busy = status.mark_busy_until_dropped();
                     if let Err(error) = self.check_index().await {
                         debug!(%error, "cannot check the index; trying again");
                         status.record_error(error);
@@ -329,7 +352,10 @@ impl Worker for IndexMonitor {
 
 impl IndexMonitor {
     async fn check_index(&self) -> Result<(), MaintenanceError> {
-        Ok(self.replica.run_blocking(|replica| replica.index.run_periodic_checks()).await??)
+        Ok(self
+            .replica
+            .run_blocking(|replica| replica.index.sync_manifest_and_check_file())
+            .await??)
     }
 }
 
@@ -347,13 +373,13 @@ impl Worker for IndexRepairWorker {
         "store index repair".into()
     }
 
-    fn run(self, status: WorkerStatus) -> WorkerTask {
+    fn run(self, status: WorkerStatusHandle) -> WorkerTask {
         Box::pin(async move {
             let mut retry_delay = TICK_INTERVAL;
             let mut next_attempt = Instant::now();
             loop {
                 if next_attempt <= Instant::now() || self.replica.unannounced_damage().is_some() {
-                    let _busy = status.busy();
+                    let _busy = status.mark_busy_until_dropped();
                     match self.index_repair.repair_from_replicas().await {
                         Ok(()) => retry_delay = TICK_INTERVAL,
                         Err(error) => {
@@ -383,17 +409,17 @@ impl Worker for ScrubWorker {
         "store scrub".into()
     }
 
-    fn run(self, status: WorkerStatus) -> WorkerTask {
+    fn run(self, status: WorkerStatusHandle) -> WorkerTask {
         Box::pin(async move {
             loop {
                 sleep(SCRUB_INTERVAL).await;
-                let _busy = status.busy();
+                let _busy = status.mark_busy_until_dropped();
                 // The clock chooses the shard, so that the last shards get their turn even on a
                 // node that is often restarted.
                 let now_micros = u128::from(self.cluster.environment.now_micros());
                 let shard = (now_micros / SCRUB_INTERVAL.as_micros()) as u8;
                 status.set_progress(format_args!("shard {shard:02x}"));
-                let report = self.scrubber.scrub_shard(shard).await;
+                let report = self.scrubber.scrub_index_and_shard_throttled(shard).await;
                 status.set_progress(format_args!(
                     "shard {shard:02x}: {} blocks checked, {} corrupt",
                     report.checked, report.corrupt

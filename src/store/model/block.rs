@@ -27,12 +27,12 @@ pub struct UploadId(pub [u8; 16]);
 
 impl UploadId {
     /// Returns the number of the directory that holds this upload's blocks on every disk.
-    pub(in crate::store) fn shard(self) -> u8 {
+    pub(in crate::store) fn shard_number(self) -> u8 {
         self.0[0]
     }
 
     /// Returns the id and the hash of each block, in order, for an upload of `size` bytes.
-    pub(super) fn blocks(
+    pub(super) fn block_ids_and_hashes(
         self,
         size: u64,
         hashes: &[BlockHash],
@@ -71,7 +71,7 @@ pub struct BlockLabel {
     /// The key under which the block was uploaded.
     pub key: ObjectKey,
     /// The node that ran the upload.
-    pub writer: NodeId,
+    pub writer_node: NodeId,
 }
 
 impl FirstVersion for BlockLabel {}
@@ -104,7 +104,7 @@ impl ObjectBlock {
         bytes: Vec<u8>,
     ) -> Self {
         let id = BlockId { upload, index, length: bytes.len() as u32 };
-        let label = BlockLabel { id, hash: blake3::hash(&bytes).into(), key, writer };
+        let label = BlockLabel { id, hash: blake3::hash(&bytes).into(), key, writer_node: writer };
         Self { label, bytes: bytes.into(), is_verified: true }
     }
 

@@ -29,7 +29,7 @@ impl ClusterView {
     pub fn layouts(&self) -> Arc<LayoutHistory> {
         let mut cached = self.cached_layouts.lock();
         let (log, _) = self.environment.membership();
-        if let Some(updated) = cached.updated_from(&log) {
+        if let Some(updated) = cached.rebuilt_if_log_changed(&log) {
             *cached = Arc::new(updated);
         }
         cached.clone()
@@ -47,26 +47,29 @@ impl ClusterView {
 
     /// Returns the nodes other than this one that have a weight in any live layout.
     pub fn other_storage_nodes(&self) -> BTreeSet<NodeId> {
-        let mut nodes = self.layouts().nodes();
+        let mut nodes = self.layouts().live_storage_nodes();
         nodes.remove(&self.local_node);
         nodes
     }
 
     /// Returns whether this node has a weight in any live layout.
     pub fn is_storage_node(&self) -> bool {
-        self.layouts().nodes().contains(&self.local_node)
+        self.layouts().live_storage_nodes().contains(&self.local_node)
     }
 
     /// Returns the replicas of a record or block in all live layouts, those of the newest first.
-    pub fn replicas(&self, hash: PlacementHash) -> Vec<NodeId> {
+    pub fn replica_nodes(&self, hash: PlacementHash) -> Vec<NodeId> {
         let layouts = self.layouts();
-        let newest_first = layouts.live.iter().rev();
-        newest_first.flat_map(|version| version.replicas(hash)).unique().collect()
+        let newest_first = layouts.live_versions.iter().rev();
+        newest_first.flat_map(|version| version.replica_nodes(hash)).unique().collect()
     }
 
     /// Returns whether this node is a replica of a record or block in any live layout.
     pub fn is_local_replica(&self, hash: PlacementHash) -> bool {
-        self.layouts().live.iter().any(|version| version.replicas(hash).contains(&self.local_node))
+        self.layouts()
+            .live_versions
+            .iter()
+            .any(|version| version.replica_nodes(hash).contains(&self.local_node))
     }
 
     /// Returns the name by which messages refer to a node, even one that is no longer a member.
@@ -78,20 +81,20 @@ impl ClusterView {
     }
 
     /// Signs a new layout, if the members' weights or the number of replicas call for one.
-    pub fn propose_layout(&self) -> Result<(), EnvironmentError> {
-        match self.layouts().proposed_change(&self.roster()) {
-            Some(change) => self.sign_change(MemberChange::Layout(change.into())),
+    pub fn sign_new_layout_if_outdated(&self) -> Result<(), EnvironmentError> {
+        match self.layouts().change_needed_for_roster(&self.roster()) {
+            Some(change) => self.sign_member_change(MemberChange::StartLayout(change.into())),
             None => Ok(()),
         }
     }
 
     /// Returns the member record which says that a node's index is lost for good. Once it is
     /// signed, garbage collection keeps blocks that have no record.
-    pub fn index_lost_change(&self, node: NodeId) -> MemberChange {
+    pub fn new_index_lost_change(&self, node: NodeId) -> MemberChange {
         MemberChange::IndexLost { node, incident: self.environment.random() as u64 }
     }
 
-    pub(in crate::store) fn sign_change(
+    pub(in crate::store) fn sign_member_change(
         &self,
         change: MemberChange,
     ) -> Result<(), EnvironmentError> {

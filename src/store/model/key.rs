@@ -38,7 +38,7 @@ pub struct PartId {
 
 impl ObjectKey {
     /// Every hidden key sorts before these bytes, and every other key after them.
-    pub(in crate::store) const HIDDEN_KEYS_END: &[u8] = b"\0\xff";
+    pub(in crate::store) const HIDDEN_KEYS_UPPER_BOUND: &[u8] = b"\0\xff";
 
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
@@ -50,7 +50,7 @@ impl ObjectKey {
     }
 
     /// Builds a key that listings of users' objects omit, and that no command line can spell.
-    pub fn hidden(kind: &str, pieces: &[&[u8]]) -> Self {
+    pub fn new_hidden(kind: &str, pieces: &[&[u8]]) -> Self {
         Self([b"\0", kind.as_bytes(), b"/", &pieces.concat()].concat())
     }
 
@@ -59,12 +59,12 @@ impl ObjectKey {
     pub fn part_key(&self, part: PartId) -> Self {
         let upload = part.multipart_upload_id.to_be_bytes();
         let number = part.number.to_be_bytes();
-        Self::hidden(PART_KEY_KIND, &[self.as_bytes(), &upload, &number])
+        Self::new_hidden(PART_KEY_KIND, &[self.as_bytes(), &upload, &number])
     }
 
     /// Splits the key of a part into its object's key and its id. Returns `None` for other keys.
-    pub fn as_part(&self) -> Option<(Self, PartId)> {
-        let prefix = Self::hidden(PART_KEY_KIND, &[]);
+    pub fn split_part_key(&self) -> Option<(Self, PartId)> {
+        let prefix = Self::new_hidden(PART_KEY_KIND, &[]);
         let rest = self.as_bytes().strip_prefix(prefix.as_bytes())?;
         let (rest, number) = rest.split_last_chunk()?;
         let (object_key, upload) = rest.split_last_chunk()?;
@@ -78,8 +78,8 @@ impl ObjectKey {
 
     /// Returns the key of the object that this part belongs to, or `None` if this is not a part's
     /// key.
-    pub(in crate::store) fn multipart_object_key(&self) -> Option<Self> {
-        self.as_part().map(|(object_key, _)| object_key)
+    pub(in crate::store) fn object_key_of_part(&self) -> Option<Self> {
+        self.split_part_key().map(|(object_key, _)| object_key)
     }
 }
 

@@ -25,15 +25,15 @@ pub struct LayoutHistory {
     member_log_digest: [u8; 32],
     /// Two nodes have the same digest only if they know the same layouts, and agree on which are
     /// live.
-    pub digest: u64,
+    pub layouts_digest: u64,
     /// The layouts whose quorums reads and writes need, oldest first. The last is the target.
-    pub live: Vec<LayoutVersion>,
+    pub live_versions: Vec<LayoutVersion>,
     /// The id of each incident in which an index was damaged or lost, and the node whose index it
     /// was.
-    pub(in crate::store) incidents: BTreeMap<u64, NodeId>,
+    pub(in crate::store) node_by_index_damage_incident: BTreeMap<u64, NodeId>,
     /// The ids of the cases of index damage that an operator has resolved with `glance store check
     /// --reclaim`.
-    pub(in crate::store) reclaimed_incidents: BTreeSet<u64>,
+    pub(in crate::store) resolved_index_damage_incidents: BTreeSet<u64>,
     pub(in crate::store) removed_members: BTreeSet<NodeId>,
 }
 
@@ -42,10 +42,10 @@ pub struct LayoutHistory {
 pub struct LayoutVersion {
     pub id: LayoutId,
     /// The number of replicas that was configured. A layout with fewer nodes than that has fewer.
-    configured_replicas: u8,
+    configured_replica_count: u8,
     pub layout: Arc<ReplicaLayout>,
     /// The nodes of this layout that have not yet handed over their data to a newer one.
-    pub pending_handover: BTreeSet<NodeId>,
+    pub nodes_pending_handover: BTreeSet<NodeId>,
 }
 
 /// Returns how many of a key's replicas may be missing while the rest are still a majority.
@@ -56,35 +56,35 @@ fn tolerated_failures(replica_count: usize) -> usize {
 impl LayoutVersion {
     /// Returns the nodes that have a weight in this layout.
     pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
-        self.layout.nodes().iter().map(|(node, _)| NodeId(*node))
+        self.layout.nodes_with_weights().iter().map(|(node, _)| NodeId(*node))
     }
 
     /// Returns the nodes that store a record or block under this layout.
-    pub fn replicas(&self, hash: PlacementHash) -> Vec<NodeId> {
-        let nodes = self.layout.nodes();
-        self.layout.replicas(hash).map(|position| NodeId(nodes[position].0)).collect()
+    pub fn replica_nodes(&self, hash: PlacementHash) -> Vec<NodeId> {
+        let nodes = self.layout.nodes_with_weights();
+        self.layout.replica_positions(hash).map(|position| NodeId(nodes[position].0)).collect()
     }
 
     /// Returns whether a key still has a majority of its replicas when `missing` of them are
     /// absent.
-    pub fn has_majority_without(&self, missing: usize) -> bool {
+    pub fn has_majority_despite_missing(&self, missing: usize) -> bool {
         missing <= tolerated_failures(self.layout.replica_count())
     }
 
     fn weights(&self) -> NodeWeights {
-        self.layout.nodes().iter().copied().collect()
+        self.layout.nodes_with_weights().iter().copied().collect()
     }
 }
 
 /// The layout changes in the member records. They form a tree, because two nodes may each sign a
 /// change to the same parent.
 #[derive(Default)]
-struct ChangeTree<'a> {
+struct LayoutChangeTree<'a> {
     /// Each change, with the number of changes on the path from the root to it.
     changes: BTreeMap<LayoutId, (u64, &'a LayoutChange)>,
 }
 
-impl<'a> ChangeTree<'a> {
+impl<'a> LayoutChangeTree<'a> {
     /// Adds a change, unless its parent is unknown.
     fn insert(&mut self, change: &'a LayoutChange) {
         let parent_depth = match change.parent {
@@ -97,20 +97,23 @@ impl<'a> ChangeTree<'a> {
     }
 
     /// Returns the changes by depth and then by id, an order on which all nodes agree.
-    fn oldest_first(&self) -> Vec<(LayoutId, &'a LayoutChange)> {
+    fn changes_oldest_first(&self) -> Vec<(LayoutId, &'a LayoutChange)> {
         let mut ordered: Vec<_> = self.changes.iter().collect();
         ordered.sort_by_key(|(id, (depth, _))| (*depth, **id));
         ordered.into_iter().map(|(id, (_, change))| (*id, *change)).collect()
     }
 
     /// Returns the change, its parent, and so on up to the root.
-    fn ancestry(&self, change: &'a LayoutChange) -> impl Iterator<Item = &'a LayoutChange> {
+    fn change_and_ancestors(
+        &self,
+        change: &'a LayoutChange,
+    ) -> impl Iterator<Item = &'a LayoutChange> {
         std::iter::successors(Some(change), |child| child.parent.map(|id| self.changes[&id].1))
     }
 
     /// Computes the weights after a change by replaying every change from the root.
     fn weights_after(&self, change: &'a LayoutChange) -> NodeWeights {
-        let newest_first: Vec<_> = self.ancestry(change).collect();
+        let newest_first: Vec<_> = self.change_and_ancestors(change).collect();
         let mut weights = NodeWeights::new();
         for ancestor in newest_first.into_iter().rev() {
             apply_change(&mut weights, ancestor);
@@ -120,7 +123,7 @@ impl<'a> ChangeTree<'a> {
 }
 
 fn apply_change(weights: &mut NodeWeights, change: &LayoutChange) {
-    weights.extend(change.weights.iter().map(|(node, weight)| (node.0, weight.0)));
+    weights.extend(change.changed_weights.iter().map(|(node, weight)| (node.0, weight.0)));
     weights.retain(|_, weight| *weight > 0);
 }
 
@@ -146,7 +149,7 @@ fn compute_layout<'a, 'b>(
     let mut weights = base.map(LayoutVersion::weights).unwrap_or_default();
     let steps = changes_since_base.into_iter().rev().map(|change| {
         apply_change(&mut weights, change);
-        (weights.clone(), usize::from(change.replicas))
+        (weights.clone(), usize::from(change.replica_count))
     });
     Arc::new(base_layout.after_changes(steps))
 }
@@ -156,26 +159,26 @@ impl LayoutHistory {
     ///
     /// Layouts that were signed by nodes which have since been removed still count, because data
     /// may have been written under them.
-    pub fn updated_from(&self, log: &MemberLog) -> Option<Self> {
+    pub fn rebuilt_if_log_changed(&self, log: &MemberLog) -> Option<Self> {
         let member_log_digest = log.digest();
         if member_log_digest == self.member_log_digest {
             return None;
         }
         let mut updated = Self { member_log_digest, ..Self::default() };
         let records = Vec::from_iter(log.records());
-        let mut tree = ChangeTree::default();
+        let mut tree = LayoutChangeTree::default();
         let mut handovers = BTreeSet::new();
         for record in &records {
             match &record.change {
-                MemberChange::Layout(change) => tree.insert(change),
-                MemberChange::HandOver { node, from } => {
+                MemberChange::StartLayout(change) => tree.insert(change),
+                MemberChange::ConfirmLayoutHandover { node, from } => {
                     handovers.extend(from.iter().map(|layout| (*layout, *node)));
                 }
                 MemberChange::IndexLost { node, incident } => {
-                    updated.incidents.insert(*incident, *node);
+                    updated.node_by_index_damage_incident.insert(*incident, *node);
                 }
-                MemberChange::Reclaim { incidents } => {
-                    updated.reclaimed_incidents.extend(incidents)
+                MemberChange::AllowOrphanBlockDeletion { incidents } => {
+                    updated.resolved_index_damage_incidents.extend(incidents)
                 }
                 MemberChange::Remove { node } => {
                     updated.removed_members.insert(*node);
@@ -183,18 +186,18 @@ impl LayoutHistory {
                 _ => {}
             }
         }
-        updated.compute_live_versions(&tree, &handovers, &self.live);
+        updated.compute_live_versions(&tree, &handovers, &self.live_versions);
         Some(updated)
     }
 
-    /// Fills in `live` and `digest`. Layouts that are in `reusable` are not computed again.
+    /// Fills in `live_versions` and `digest`. Layouts that are in `reusable` are not computed again.
     fn compute_live_versions(
         &mut self,
-        tree: &ChangeTree,
+        tree: &LayoutChangeTree,
         handovers: &BTreeSet<(LayoutId, NodeId)>,
         reusable: &[LayoutVersion],
     ) {
-        let changes = tree.oldest_first();
+        let changes = tree.changes_oldest_first();
         let mut hasher = Xxh3::new();
         let mut weights = NodeWeights::new();
         let mut previous_id = None;
@@ -209,47 +212,54 @@ impl LayoutHistory {
             let nodes = weights.keys().map(|node| NodeId(*node));
             let pending_handover: BTreeSet<_> =
                 nodes.filter(|node| !handovers.contains(&(id, *node))).collect();
-            let replica_count = weights.len().min(change.replicas.into());
+            let replica_count = weights.len().min(change.replica_count.into());
             let is_target = position + 1 == changes.len();
             let is_live = is_target || pending_handover.len() > tolerated_failures(replica_count);
             hasher.update(&[&id.0[..], &[is_live.into()]].concat());
             if is_live {
-                let find_computed =
-                    |id| reusable.iter().chain(&self.live).find(|version| version.id == id);
-                let layout = compute_layout(tree.ancestry(change), find_computed);
-                let configured_replicas = change.replicas;
-                self.live.push(LayoutVersion { id, configured_replicas, layout, pending_handover });
+                let find_computed = |id| {
+                    reusable.iter().chain(&self.live_versions).find(|version| version.id == id)
+                };
+                let layout = compute_layout(tree.change_and_ancestors(change), find_computed);
+                let configured_replicas = change.replica_count;
+                self.live_versions.push(LayoutVersion {
+                    id,
+                    configured_replica_count: configured_replicas,
+                    layout,
+                    nodes_pending_handover: pending_handover,
+                });
             }
         }
-        self.digest = hasher.digest();
+        self.layouts_digest = hasher.digest();
     }
 
     /// Returns the id and the node of each case of index damage that no operator has resolved yet
     /// with `glance store check --reclaim`.
     pub(in crate::store) fn unresolved_index_damage(&self) -> impl Iterator<Item = (u64, NodeId)> {
-        let all = self.incidents.iter().map(|(incident, node)| (*incident, *node));
-        all.filter(|(incident, _)| !self.reclaimed_incidents.contains(incident))
+        let all =
+            self.node_by_index_damage_incident.iter().map(|(incident, node)| (*incident, *node));
+        all.filter(|(incident, _)| !self.resolved_index_damage_incidents.contains(incident))
     }
 
     /// Returns the newest layout, or `None` if no node has ever had a weight.
-    pub fn target(&self) -> Option<&LayoutVersion> {
-        self.live.last()
+    pub fn target_version(&self) -> Option<&LayoutVersion> {
+        self.live_versions.last()
     }
 
     /// Returns the live layouts that are older than the target.
-    pub fn previous_versions(&self) -> &[LayoutVersion] {
-        self.live.split_last().map_or(&[], |(_, previous)| previous)
+    pub fn older_live_versions(&self) -> &[LayoutVersion] {
+        self.live_versions.split_last().map_or(&[], |(_, previous)| previous)
     }
 
     /// Returns the nodes that have a weight in any live layout.
-    pub fn nodes(&self) -> BTreeSet<NodeId> {
-        self.live.iter().flat_map(LayoutVersion::nodes).collect()
+    pub fn live_storage_nodes(&self) -> BTreeSet<NodeId> {
+        self.live_versions.iter().flat_map(LayoutVersion::nodes).collect()
     }
 
     /// Returns the change that would give the target the roster's weights and number of replicas,
     /// or `None` if it has them already.
-    pub fn proposed_change(&self, roster: &Roster) -> Option<LayoutChange> {
-        let target = self.target();
+    pub fn change_needed_for_roster(&self, roster: &Roster) -> Option<LayoutChange> {
+        let target = self.target_version();
         let mut old_weights = target.map(LayoutVersion::weights).unwrap_or_default();
         let mut weights = Vec::new();
         for member in roster.members() {
@@ -262,18 +272,18 @@ impl LayoutHistory {
         weights.extend(old_weights.into_keys().map(|node| (NodeId(node), Default::default())));
 
         let has_other_replicas =
-            target.is_some_and(|target| target.configured_replicas != roster.replicas);
+            target.is_some_and(|target| target.configured_replica_count != roster.replica_count);
         if weights.is_empty() && !has_other_replicas {
             return None;
         }
         let parent = target.map(|target| target.id);
-        Some(LayoutChange { parent, replicas: roster.replicas, weights })
+        Some(LayoutChange { parent, replica_count: roster.replica_count, changed_weights: weights })
     }
 
     /// Returns the layout that would become the target if `roster` were the cluster's roster.
-    pub fn preview(&self, roster: &Roster) -> ReplicaLayout {
+    pub fn preview_layout_for_roster(&self, roster: &Roster) -> ReplicaLayout {
         let weights = roster.members().map(|member| (member.id.0, member.weight.0)).collect();
-        let base = self.target().map(|target| target.layout.clone()).unwrap_or_default();
-        base.after_changes([(weights, roster.replicas.into())].into_iter())
+        let base = self.target_version().map(|target| target.layout.clone()).unwrap_or_default();
+        base.after_changes([(weights, roster.replica_count.into())].into_iter())
     }
 }

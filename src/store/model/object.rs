@@ -136,13 +136,15 @@ impl ObjectRecord {
     }
 
     /// Returns the id and the hash of each of the object's blocks, in order.
-    pub fn blocks(&self) -> Vec<(BlockId, BlockHash)> {
+    pub fn block_ids_and_hashes(&self) -> Vec<(BlockId, BlockHash)> {
         match &self.content {
             ObjectContent::Deleted | ObjectContent::Inline(_) => Vec::new(),
             ObjectContent::Blocks { size, hashes } => {
-                self.version.upload.blocks(*size, hashes).collect()
+                self.version.upload.block_ids_and_hashes(*size, hashes).collect()
             }
-            ObjectContent::Multipart(parts) => parts.iter().flat_map(ObjectPart::blocks).collect(),
+            ObjectContent::Multipart(parts) => {
+                parts.iter().flat_map(ObjectPart::block_ids_and_hashes).collect()
+            }
         }
     }
 
@@ -161,13 +163,13 @@ impl ObjectPart {
     /// has no blocks.
     pub fn from_record(record: &ObjectRecord) -> Option<Self> {
         let ObjectContent::Blocks { size, hashes } = &record.content else { return None };
-        let (_, id) = record.key.as_part()?;
+        let (_, id) = record.key.split_part_key()?;
         Some(Self { id, upload: record.version.upload, size: *size, hashes: hashes.clone() })
     }
 
     /// Returns the id and the hash of each of the part's blocks, in order.
-    pub fn blocks(&self) -> impl Iterator<Item = (BlockId, BlockHash)> {
-        self.upload.blocks(self.size, &self.hashes)
+    pub fn block_ids_and_hashes(&self) -> impl Iterator<Item = (BlockId, BlockHash)> {
+        self.upload.block_ids_and_hashes(self.size, &self.hashes)
     }
 }
 

@@ -7,10 +7,10 @@ use crate::store::placement::Clustering;
 pub struct StoreSettings {
     /// How disks are grouped when their weights are not whole numbers of slots in the block
     /// placement table.
-    pub clustering: Clustering,
+    pub disk_clustering: Clustering,
     /// The fraction of a disk's weight that comes from its bandwidth. The rest comes from its
     /// capacity. The paper on the BroadScale placement algorithm calls this β.
-    pub bandwidth_share: f64,
+    pub bandwidth_share_of_disk_weight: f64,
     /// The limit on the rate at which blocks are moved, repaired and scrubbed.
     pub background_bytes_per_second: u64,
 }
@@ -18,8 +18,8 @@ pub struct StoreSettings {
 impl Default for StoreSettings {
     fn default() -> Self {
         Self {
-            clustering: Clustering::default(),
-            bandwidth_share: 0.25,
+            disk_clustering: Clustering::default(),
+            bandwidth_share_of_disk_weight: 0.25,
             background_bytes_per_second: 100 << 20,
         }
     }

@@ -8,7 +8,7 @@ use super::slot_table::{PlacementHash, SlotAssignments, SlotTable};
 
 /// A cluster of disks takes no more disks once the fractional part of its weight is at most this.
 /// It is 1 − ε in the paper on the BroadScale placement algorithm.
-const MAX_FRACTION_OF_FULL_CLUSTER: f64 = 0.05;
+const FULL_CLUSTER_MAX_FRACTIONAL_WEIGHT: f64 = 0.05;
 
 // The comments on the variants are the help of `--clustering`.
 /// What is done with the fraction of a disk's weight that does not make a whole slot.
@@ -30,14 +30,14 @@ pub enum Clustering {
 /// The weight, in slots, that one disk contributes to a cluster.
 struct ClusterMember {
     /// The position of the disk in the list that the placement was built from.
-    disk: usize,
+    disk_position: usize,
     weight: f64,
 }
 
 /// Disks, or fractions of disks, that own slots together. The member that joined last is at the
 /// end.
 struct DiskCluster {
-    slot_owner: u64,
+    slot_owner_id: u64,
     members: Vec<ClusterMember>,
 }
 
@@ -45,7 +45,7 @@ struct DiskCluster {
 pub struct DiskPlacement {
     clusters: Vec<DiskCluster>,
     disk_ids: Vec<u64>,
-    table: SlotTable,
+    slot_table: SlotTable,
     /// The part of the disks' weights that got no slots.
     #[cfg(any(test, feature = "lab"))]
     pub wasted_weight: f64,
@@ -75,7 +75,7 @@ fn choose_cluster(clusters: &[DiskCluster], weight: f64, clustering: Clustering)
         |position: usize| (total_weight(&clusters[position].members) + weight).fract();
     let wastes_less_after = |&position: &usize| {
         let fraction = total_weight(&clusters[position].members).fract();
-        fraction > MAX_FRACTION_OF_FULL_CLUSTER && fraction_after(position) < fraction
+        fraction > FULL_CLUSTER_MAX_FRACTIONAL_WEIGHT && fraction_after(position) < fraction
     };
     let mut candidates = (0..clusters.len()).filter(wastes_less_after);
     match clustering {
@@ -89,17 +89,20 @@ fn choose_cluster(clusters: &[DiskCluster], weight: f64, clustering: Clustering)
 /// Adds the fraction of a disk's weight to a pool. If the pool then weighs a whole slot, this
 /// returns the members that make up that slot, and leaves only the rest of the disk's fraction in
 /// the pool.
-fn pool_fraction(
+fn pool_fractional_weight(
     pool: &mut Vec<ClusterMember>,
     disk: usize,
     fraction: f64,
 ) -> Option<Vec<ClusterMember>> {
     let excess = total_weight(pool) + fraction - 1.0;
     if excess >= 0.0 {
-        pool.push(ClusterMember { disk, weight: fraction - excess });
-        return Some(std::mem::replace(pool, vec![ClusterMember { disk, weight: excess }]));
+        pool.push(ClusterMember { disk_position: disk, weight: fraction - excess });
+        return Some(std::mem::replace(
+            pool,
+            vec![ClusterMember { disk_position: disk, weight: excess }],
+        ));
     }
-    pool.push(ClusterMember { disk, weight: fraction });
+    pool.push(ClusterMember { disk_position: disk, weight: fraction });
     None
 }
 
@@ -113,40 +116,41 @@ impl DiskPlacement {
         for (disk, &(disk_id, weight)) in disks.iter().enumerate() {
             let position = choose_cluster(&clusters, weight, clustering).unwrap_or(clusters.len());
             if position == clusters.len() {
-                clusters.push(DiskCluster { slot_owner: disk_id, members: Vec::new() });
+                clusters.push(DiskCluster { slot_owner_id: disk_id, members: Vec::new() });
             }
             let cluster = &mut clusters[position];
-            cluster.members.push(ClusterMember { disk, weight });
+            cluster.members.push(ClusterMember { disk_position: disk, weight });
             let mut slot_count = total_weight(&cluster.members);
             if clustering != Clustering::Partial {
                 slot_count = slot_count.floor();
             }
-            assignments.resize(cluster.slot_owner, slot_count);
+            assignments.set_owner_slot_count(cluster.slot_owner_id, slot_count);
 
             if clustering == Clustering::Fragments
-                && let Some(members) = pool_fraction(&mut fraction_pool, disk, weight.fract())
+                && let Some(members) =
+                    pool_fractional_weight(&mut fraction_pool, disk, weight.fract())
             {
                 // The disk's own id already owns its whole slots, so the pooled slot needs another.
                 let slot_owner = !disk_id;
-                clusters.push(DiskCluster { slot_owner, members });
-                assignments.resize(slot_owner, 1.0);
+                clusters.push(DiskCluster { slot_owner_id: slot_owner, members });
+                assignments.set_owner_slot_count(slot_owner, 1.0);
             }
         }
-        let owners = clusters.iter().map(|cluster| cluster.slot_owner);
+        let owners = clusters.iter().map(|cluster| cluster.slot_owner_id);
         Self {
             #[cfg(any(test, feature = "lab"))]
             wasted_weight: disks.iter().map(|(_, weight)| weight).sum::<f64>()
                 - owners.clone().map(|owner| assignments.slot_count(owner)).sum::<f64>(),
             disk_ids: disks.iter().map(|(disk_id, _)| *disk_id).collect(),
-            table: SlotTable::new(&assignments, (0..).zip(owners)),
+            slot_table: SlotTable::new(&assignments, (0..).zip(owners)),
             clusters,
         }
     }
 
     /// Returns the position of the disk for a block, or `None` if the block stopped at no slot.
-    pub fn disk_for(&self, hash: PlacementHash) -> Option<usize> {
+    pub fn disk_position_for_block(&self, hash: PlacementHash) -> Option<usize> {
         let mut first_cluster = None;
-        self.table.probe(hash, |position| {
+        self.slot_table.probe_owners_until(hash, |position| {
             first_cluster = self.clusters.get(position as usize);
             true
         });
@@ -156,10 +160,10 @@ impl DiskPlacement {
         // joins takes blocks without moving any between others.
         for (position, member) in members.iter().enumerate().skip(1).rev() {
             let share = member.weight / total_weight(&members[..=position]);
-            if hash.uniform_fraction(self.disk_ids[member.disk]) < share {
-                return Some(member.disk);
+            if hash.uniform_fraction(self.disk_ids[member.disk_position]) < share {
+                return Some(member.disk_position);
             }
         }
-        members.first().map(|oldest| oldest.disk)
+        members.first().map(|oldest| oldest.disk_position)
     }
 }

@@ -9,7 +9,7 @@
 use crate::cluster::membership::MAX_REPLICAS;
 
 /// If no node stores more than this share of the blocks, a first-order formula is accurate enough.
-const MAX_SHARE_FOR_FORMULA: f64 = 0.05;
+const MAX_SHARE_WITHOUT_ITERATIVE_FITTING: f64 = 0.05;
 const MAX_FITTING_ROUNDS: usize = 60;
 /// Fitting stops once no node's share is off by more than this relative error.
 const FITTING_TOLERANCE: f64 = 1e-4;
@@ -40,16 +40,17 @@ pub fn fair_shares(weights: &[u64], copies: usize) -> Vec<f64> {
 
 /// Returns the relative numbers of slots that give the nodes these shares of the blocks. Each share
 /// must be below 1, and together they must add up to `copies`.
-pub fn fit_slot_rates(shares: &[f64], copies: usize) -> Vec<f64> {
+pub fn fit_relative_slot_counts(shares: &[f64], copies: usize) -> Vec<f64> {
     let correction = (copies as f64 - 1.0) / (2.0 * copies as f64);
     let mut rates: Vec<f64> =
         shares.iter().map(|share| share * (1.0 + correction * share)).collect();
-    let needs_fitting = copies > 1 && shares.iter().any(|&share| share > MAX_SHARE_FOR_FORMULA);
+    let needs_fitting =
+        copies > 1 && shares.iter().any(|&share| share > MAX_SHARE_WITHOUT_ITERATIVE_FITTING);
     if !needs_fitting {
         return rates;
     }
     for _ in 0..MAX_FITTING_ROUNDS {
-        let actual_shares = shares_for_rates(&rates, copies);
+        let actual_shares = shares_from_relative_slot_counts(&rates, copies);
         let mut worst_error: f64 = 0.0;
         for ((wanted, actual), rate) in shares.iter().zip(actual_shares).zip(&mut rates) {
             // The rate is corrected by the ratio of the odds, because a share near 1 hardly
@@ -67,11 +68,14 @@ pub fn fit_slot_rates(shares: &[f64], copies: usize) -> Vec<f64> {
 }
 
 /// The probabilities that a block has met exactly 0, 1, 2 and so on of some set of nodes.
-type MetCountDistribution = [f64; MAX_REPLICAS];
+type ProbedNodeCountDistribution = [f64; MAX_REPLICAS];
 
 /// Adds one node to the set that a distribution describes, given the probability that it is not yet
 /// met.
-fn add_node(distribution: &MetCountDistribution, unmet: f64) -> MetCountDistribution {
+fn distribution_with_added_node(
+    distribution: &ProbedNodeCountDistribution,
+    unmet: f64,
+) -> ProbedNodeCountDistribution {
     std::array::from_fn(|count| {
         let if_met = if count > 0 { distribution[count - 1] * (1.0 - unmet) } else { 0.0 };
         distribution[count] * unmet + if_met
@@ -83,8 +87,8 @@ fn add_node(distribution: &MetCountDistribution, unmet: f64) -> MetCountDistribu
 ///
 /// A block meets each node after a random time, which is exponential with the node's rate. This
 /// integrates over the logarithm of that time, for which even steps are very accurate.
-fn shares_for_rates(rates: &[f64], copies: usize) -> Vec<f64> {
-    let empty_set: MetCountDistribution = std::array::from_fn(|count| f64::from(count == 0));
+fn shares_from_relative_slot_counts(rates: &[f64], copies: usize) -> Vec<f64> {
+    let empty_set: ProbedNodeCountDistribution = std::array::from_fn(|count| f64::from(count == 0));
     let mut time = 1e-4 / rates.iter().sum::<f64>();
     let mut shares = vec![0.0; rates.len()];
     loop {
@@ -93,7 +97,7 @@ fn shares_for_rates(rates: &[f64], copies: usize) -> Vec<f64> {
         let mut earlier_nodes = empty_set;
         for &node_unmet in &unmet {
             before_node.push(earlier_nodes);
-            earlier_nodes = add_node(&earlier_nodes, node_unmet);
+            earlier_nodes = distribution_with_added_node(&earlier_nodes, node_unmet);
         }
         let mut later_nodes = empty_set;
         for node in (0..rates.len()).rev() {
@@ -104,7 +108,7 @@ fn shares_for_rates(rates: &[f64], copies: usize) -> Vec<f64> {
             };
             let has_copy_left: f64 = (0..copies).map(with_earlier_met).sum();
             shares[node] += rates[node] * time * unmet[node] * has_copy_left;
-            later_nodes = add_node(&later_nodes, unmet[node]);
+            later_nodes = distribution_with_added_node(&later_nodes, unmet[node]);
         }
         time *= 1.4;
         let still_searching: f64 = later_nodes[..copies].iter().sum();

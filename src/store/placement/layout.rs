@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::fitting::{fair_shares, fit_slot_rates};
+use super::fitting::{fair_shares, fit_relative_slot_counts};
 use super::slot_table::{PlacementHash, SlotAssignments, SlotTable};
 use crate::cluster::membership::MAX_REPLICAS;
 
@@ -19,44 +19,44 @@ const INITIAL_TAKEN_SLOTS: f64 = 4096.0;
 const ACCEPTABLE_TAKEN_SLOTS: Range<f64> = 32.0..0.9 * TABLE_SIZE as f64;
 
 /// The bytes of a node's id.
-type NodeKey = [u8; 32];
+type NodeIdBytes = [u8; 32];
 
 /// Maps each record and block to its replicas, for one set of weights and one number of copies.
 #[derive(Clone)]
 pub struct ReplicaLayout {
     /// The nodes with their weights, sorted by id.
-    nodes: Vec<(NodeKey, u64)>,
+    nodes_with_weights: Vec<(NodeIdBytes, u64)>,
     replica_count: usize,
     /// The positions in `nodes` of those that are heavy enough to store a copy of everything.
     /// Lookups do not need their slots.
-    full_copy_nodes: Vec<u32>,
-    assignments: SlotAssignments,
-    table: SlotTable,
+    full_copy_node_positions: Vec<u32>,
+    slot_assignments: SlotAssignments,
+    slot_table: SlotTable,
 }
 
 /// A node that stores only some of the blocks, and so needs slots.
 struct SlottedNode {
-    key: NodeKey,
+    node_id: NodeIdBytes,
     weight: u64,
     /// The share of all blocks that the node should store.
-    share: f64,
+    target_block_share: f64,
     /// The number of slots that gives it that share, relative to the other nodes.
-    slot_rate: f64,
+    relative_slot_count: f64,
 }
 
 /// A change to the number of slots of one node.
 struct SlotResize {
     owner: u64,
     new_count: f64,
-    growth: f64,
+    slot_count_delta: f64,
 }
 
 /// Returns the id under which a node owns slots.
-fn slot_owner(node: &NodeKey) -> u64 {
+fn slot_owner_id(node: &NodeIdBytes) -> u64 {
     xxhash_rust::xxh3::xxh3_64(node)
 }
 
-fn total_weight(nodes: &[(NodeKey, u64)]) -> u128 {
+fn total_weight(nodes: &[(NodeIdBytes, u64)]) -> u128 {
     nodes.iter().map(|(_, weight)| u128::from(*weight)).sum()
 }
 
@@ -65,11 +65,11 @@ impl Default for ReplicaLayout {
         let assignments = SlotAssignments::new(TABLE_SIZE);
         let table = SlotTable::new(&assignments, std::iter::empty());
         Self {
-            nodes: Vec::new(),
+            nodes_with_weights: Vec::new(),
             replica_count: 0,
-            full_copy_nodes: Vec::new(),
-            assignments,
-            table,
+            full_copy_node_positions: Vec::new(),
+            slot_assignments: assignments,
+            slot_table: table,
         }
     }
 }
@@ -79,45 +79,53 @@ impl ReplicaLayout {
     /// and the number of copies that is wanted.
     pub fn after_changes(
         &self,
-        changes: impl Iterator<Item = (BTreeMap<NodeKey, u64>, usize)>,
+        changes: impl Iterator<Item = (BTreeMap<NodeIdBytes, u64>, usize)>,
     ) -> Self {
         let mut next = self.clone();
         for (weights, copies) in changes {
             next.apply_change(&weights, copies);
         }
-        let positioned = (0..).zip(&next.nodes);
-        let slotted = positioned.filter(|(position, _)| !next.full_copy_nodes.contains(position));
-        let owners = slotted.map(|(position, (node, _))| (position, slot_owner(node)));
-        next.table = SlotTable::new(&next.assignments, owners);
+        let positioned = (0..).zip(&next.nodes_with_weights);
+        let slotted =
+            positioned.filter(|(position, _)| !next.full_copy_node_positions.contains(position));
+        let owners = slotted.map(|(position, (node, _))| (position, slot_owner_id(node)));
+        next.slot_table = SlotTable::new(&next.slot_assignments, owners);
         next
     }
 
     /// Updates everything but the lookup table for new weights and a new number of copies.
-    fn apply_change(&mut self, weights: &BTreeMap<NodeKey, u64>, copies: usize) {
+    fn apply_change(&mut self, weights: &BTreeMap<NodeIdBytes, u64>, copies: usize) {
         let with_weight = weights.iter().filter(|(_, weight)| **weight > 0);
         let new_nodes = with_weight.map(|(node, weight)| (*node, *weight)).collect();
-        let old_nodes = std::mem::replace(&mut self.nodes, new_nodes);
-        let old_full_copy_nodes: Vec<NodeKey> =
-            self.full_copy_nodes.iter().map(|&position| old_nodes[position as usize].0).collect();
+        let old_nodes = std::mem::replace(&mut self.nodes_with_weights, new_nodes);
+        let old_full_copy_nodes: Vec<NodeIdBytes> = self
+            .full_copy_node_positions
+            .iter()
+            .map(|&position| old_nodes[position as usize].0)
+            .collect();
         let mut freed_slots = Vec::new();
         for (node, _) in &old_nodes {
             if weights.get(node).is_none_or(|weight| *weight == 0) {
-                self.assignments.resize_reusing(slot_owner(node), 0.0, &mut freed_slots);
+                self.slot_assignments.resize_owner_reusing_freed_slots(
+                    slot_owner_id(node),
+                    0.0,
+                    &mut freed_slots,
+                );
             }
         }
-        self.replica_count = copies.clamp(1, MAX_REPLICAS).min(self.nodes.len());
+        self.replica_count = copies.clamp(1, MAX_REPLICAS).min(self.nodes_with_weights.len());
 
-        let slotted = self.compute_shares();
+        let slotted = self.partition_full_copy_and_slotted();
         if slotted.is_empty() {
-            self.assignments = SlotAssignments::new(TABLE_SIZE);
+            self.slot_assignments = SlotAssignments::new(TABLE_SIZE);
             return;
         }
-        let total_rate: f64 = slotted.iter().map(|node| node.slot_rate).sum();
-        let scale = self.scale_that_keeps_slots(&slotted, &old_nodes, &old_full_copy_nodes);
+        let total_rate: f64 = slotted.iter().map(|node| node.relative_slot_count).sum();
+        let scale = self.slot_scale_minimizing_movement(&slotted, &old_nodes, &old_full_copy_nodes);
         let scale = match scale {
-            Some(scale) if self.has_room_for(scale * total_rate) => scale,
+            Some(scale) if self.is_used_slot_count_acceptable(scale * total_rate) => scale,
             _ => {
-                self.assignments = SlotAssignments::new(TABLE_SIZE);
+                self.slot_assignments = SlotAssignments::new(TABLE_SIZE);
                 INITIAL_TAKEN_SLOTS / total_rate
             }
         };
@@ -125,22 +133,30 @@ impl ReplicaLayout {
     }
 
     /// Updates which nodes store a copy of everything, and returns the others with their shares.
-    fn compute_shares(&mut self) -> Vec<SlottedNode> {
-        let weights: Vec<u64> = self.nodes.iter().map(|(_, weight)| *weight).collect();
+    fn partition_full_copy_and_slotted(&mut self) -> Vec<SlottedNode> {
+        let weights: Vec<u64> = self.nodes_with_weights.iter().map(|(_, weight)| *weight).collect();
         let mut slotted = Vec::new();
-        self.full_copy_nodes.clear();
+        self.full_copy_node_positions.clear();
         for (position, share) in fair_shares(&weights, self.replica_count).into_iter().enumerate() {
             if share >= 1.0 {
-                self.full_copy_nodes.push(position as u32);
+                self.full_copy_node_positions.push(position as u32);
             } else {
-                let (key, weight) = self.nodes[position];
-                slotted.push(SlottedNode { key, weight, share, slot_rate: 0.0 });
+                let (key, weight) = self.nodes_with_weights[position];
+                slotted.push(SlottedNode {
+                    node_id: key,
+                    weight,
+                    target_block_share: share,
+                    relative_slot_count: 0.0,
+                });
             }
         }
-        let shares: Vec<f64> = slotted.iter().map(|node| node.share).collect();
-        let rates = fit_slot_rates(&shares, self.replica_count - self.full_copy_nodes.len());
+        let shares: Vec<f64> = slotted.iter().map(|node| node.target_block_share).collect();
+        let rates = fit_relative_slot_counts(
+            &shares,
+            self.replica_count - self.full_copy_node_positions.len(),
+        );
         for (node, rate) in slotted.iter_mut().zip(rates) {
-            node.slot_rate = rate;
+            node.relative_slot_count = rate;
         }
         slotted
     }
@@ -150,32 +166,34 @@ impl ReplicaLayout {
     ///
     /// The factor makes most of those nodes give slots to a node that grows, or take slots from one
     /// that shrinks, because blocks must move in that direction anyway.
-    fn scale_that_keeps_slots(
+    fn slot_scale_minimizing_movement(
         &self,
         slotted: &[SlottedNode],
-        old_nodes: &[(NodeKey, u64)],
-        old_full_copy_nodes: &[NodeKey],
+        old_nodes: &[(NodeIdBytes, u64)],
+        old_full_copy_nodes: &[NodeIdBytes],
     ) -> Option<f64> {
         let mut scales_with_shares = Vec::new();
         for node in slotted {
-            let is_unchanged = old_nodes.binary_search(&(node.key, node.weight)).is_ok()
-                && !old_full_copy_nodes.contains(&node.key);
-            let scale = self.assignments.slot_count(slot_owner(&node.key)) / node.slot_rate;
+            let is_unchanged = old_nodes.binary_search(&(node.node_id, node.weight)).is_ok()
+                && !old_full_copy_nodes.contains(&node.node_id);
+            let scale = self.slot_assignments.slot_count(slot_owner_id(&node.node_id))
+                / node.relative_slot_count;
             if is_unchanged && scale > 0.0 {
-                scales_with_shares.push((scale, node.share));
+                scales_with_shares.push((scale, node.target_block_share));
             }
         }
-        let has_cluster_grown = total_weight(&self.nodes) > total_weight(old_nodes);
+        let has_cluster_grown = total_weight(&self.nodes_with_weights) > total_weight(old_nodes);
         weighted_quantile(scales_with_shares, if has_cluster_grown { 0.15 } else { 0.95 })
     }
 
     /// Returns whether the table works well with this many slots in use. Nodes that have come to
     /// store a copy of everything keep their unused slots, and those need room too.
-    fn has_room_for(&self, used_slots: f64) -> bool {
+    fn is_used_slot_count_acceptable(&self, used_slots: f64) -> bool {
         let slot_count = |&position: &u32| {
-            self.assignments.slot_count(slot_owner(&self.nodes[position as usize].0))
+            self.slot_assignments
+                .slot_count(slot_owner_id(&self.nodes_with_weights[position as usize].0))
         };
-        let unused_slots: f64 = self.full_copy_nodes.iter().map(slot_count).sum();
+        let unused_slots: f64 = self.full_copy_node_positions.iter().map(slot_count).sum();
         ACCEPTABLE_TAKEN_SLOTS.contains(&used_slots)
             && used_slots + unused_slots < ACCEPTABLE_TAKEN_SLOTS.end
     }
@@ -184,24 +202,29 @@ impl ReplicaLayout {
     fn resize_slots(&mut self, slotted: &[SlottedNode], scale: f64, freed_slots: &mut Vec<u32>) {
         let mut resizes = Vec::with_capacity(slotted.len());
         for node in slotted {
-            let owner = slot_owner(&node.key);
-            let new_count = node.slot_rate * scale;
-            let growth = new_count - self.assignments.slot_count(owner);
-            resizes.push(SlotResize { owner, new_count, growth });
+            let owner = slot_owner_id(&node.node_id);
+            let new_count = node.relative_slot_count * scale;
+            let growth = new_count - self.slot_assignments.slot_count(owner);
+            resizes.push(SlotResize { owner, new_count, slot_count_delta: growth });
         }
         // The nodes that shrink go first, so that those which grow most can take over their slots.
         resizes.sort_by(|left, right| {
-            let shrinking_first = (left.growth > 0.0).cmp(&(right.growth > 0.0));
-            shrinking_first.then(right.growth.total_cmp(&left.growth))
+            let shrinking_first =
+                (left.slot_count_delta > 0.0).cmp(&(right.slot_count_delta > 0.0));
+            shrinking_first.then(right.slot_count_delta.total_cmp(&left.slot_count_delta))
         });
         for resize in resizes {
-            self.assignments.resize_reusing(resize.owner, resize.new_count, freed_slots);
+            self.slot_assignments.resize_owner_reusing_freed_slots(
+                resize.owner,
+                resize.new_count,
+                freed_slots,
+            );
         }
     }
 
     /// Returns the nodes with their weights, sorted by id.
-    pub fn nodes(&self) -> &[(NodeKey, u64)] {
-        &self.nodes
+    pub fn nodes_with_weights(&self) -> &[(NodeIdBytes, u64)] {
+        &self.nodes_with_weights
     }
 
     /// Returns how many copies each record and block has, which is at most the number of nodes.
@@ -209,8 +232,8 @@ impl ReplicaLayout {
         self.replica_count
     }
 
-    /// Returns the positions in [`Self::nodes`] of the replicas of a record or block.
-    pub fn replicas(&self, hash: PlacementHash) -> impl Iterator<Item = usize> + use<> {
+    /// Returns the positions in [`Self::nodes_with_weights`] of the replicas of a record or block.
+    pub fn replica_positions(&self, hash: PlacementHash) -> impl Iterator<Item = usize> + use<> {
         let mut replicas = [u32::MAX; MAX_REPLICAS];
         let mut found = 0;
         // This adds a node unless it is a replica already, and returns whether there are then
@@ -223,11 +246,11 @@ impl ReplicaLayout {
             found == self.replica_count
         };
         let has_enough = self.replica_count == 0
-            || self.full_copy_nodes.iter().any(|&node| add_replica(node))
-            || self.table.probe(hash, &mut add_replica);
+            || self.full_copy_node_positions.iter().any(|&node| add_replica(node))
+            || self.slot_table.probe_owners_until(hash, &mut add_replica);
         if !has_enough {
             // The block has passed the fractional slots of some very light nodes without stopping.
-            for node in 0..self.nodes.len() as u32 {
+            for node in 0..self.nodes_with_weights.len() as u32 {
                 if add_replica(node) {
                     break;
                 }

@@ -55,7 +55,7 @@ impl SlotBitmap {
 struct OwnedSlots {
     /// How many slots the owner's weight earns. If this has a fraction, the last slot stops only
     /// that fraction of the blocks that meet it.
-    count: f64,
+    fractional_count: f64,
     /// The slots, in the order in which they were taken.
     slots: Vec<u32>,
 }
@@ -65,7 +65,7 @@ struct OwnedSlots {
 #[derive(Clone)]
 pub struct SlotAssignments {
     table_size: u32,
-    taken: SlotBitmap,
+    taken_slots: SlotBitmap,
     by_owner: BTreeMap<u64, OwnedSlots>,
 }
 
@@ -73,47 +73,52 @@ impl SlotAssignments {
     /// Creates an empty table. Its size must be a prime, so that every probe sequence visits all
     /// slots.
     pub fn new(table_size: u32) -> Self {
-        Self { table_size, taken: SlotBitmap::new(table_size), by_owner: BTreeMap::new() }
+        Self { table_size, taken_slots: SlotBitmap::new(table_size), by_owner: BTreeMap::new() }
     }
 
     /// Returns how many slots an owner has, which need not be a whole number.
     pub fn slot_count(&self, owner: u64) -> f64 {
-        self.by_owner.get(&owner).map_or(0.0, |owned| owned.count)
+        self.by_owner.get(&owner).map_or(0.0, |owned| owned.fractional_count)
     }
 
     fn taken_slot_count(&self) -> f64 {
-        self.by_owner.values().map(|owned| owned.count.ceil()).sum()
+        self.by_owner.values().map(|owned| owned.fractional_count.ceil()).sum()
     }
 
     /// Changes how many slots an owner has. It takes pseudo-random empty slots, as far as there are
     /// any, or gives up those that it took last.
-    pub fn resize(&mut self, owner: u64, count: f64) {
-        self.resize_reusing(owner, count, &mut Vec::new());
+    pub fn set_owner_slot_count(&mut self, owner: u64, count: f64) {
+        self.resize_owner_reusing_freed_slots(owner, count, &mut Vec::new());
     }
 
-    /// Works like [`Self::resize`], but first takes slots from `freed`, and adds those that it
+    /// Works like [`Self::set_owner_slot_count`], but first takes slots from `freed`, and adds those that it
     /// gives up to `freed`. Blocks then move straight from an owner that shrinks to one that grows.
-    pub fn resize_reusing(&mut self, owner: u64, mut count: f64, freed: &mut Vec<u32>) {
-        let OwnedSlots { count: old_count, mut slots } =
+    pub fn resize_owner_reusing_freed_slots(
+        &mut self,
+        owner: u64,
+        mut count: f64,
+        freed: &mut Vec<u32>,
+    ) {
+        let OwnedSlots { fractional_count: old_count, mut slots } =
             self.by_owner.remove(&owner).unwrap_or_default();
         if count > old_count {
             count = count.min(f64::from(self.table_size) - self.taken_slot_count());
         }
         let needed = count.ceil() as usize;
         for slot in slots.drain(needed.min(slots.len())..) {
-            self.taken.remove(slot);
+            self.taken_slots.remove(slot);
             freed.push(slot);
         }
         while slots.len() < needed {
             let slot = match freed.pop() {
-                Some(slot) if !self.taken.contains(slot) => slot,
+                Some(slot) if !self.taken_slots.contains(slot) => slot,
                 _ => self.find_empty_slot(owner, slots.len() as u64),
             };
-            self.taken.insert(slot);
+            self.taken_slots.insert(slot);
             slots.push(slot);
         }
         if count > 0.0 {
-            self.by_owner.insert(owner, OwnedSlots { count, slots });
+            self.by_owner.insert(owner, OwnedSlots { fractional_count: count, slots });
         }
     }
 
@@ -123,7 +128,7 @@ impl SlotAssignments {
         let hashes =
             (owned_count << 32..).map(|seed| xxh3_64_with_seed(&seed.to_le_bytes(), owner));
         let mut candidates = hashes.map(|hash| (hash % u64::from(self.table_size)) as u32);
-        candidates.find(|&slot| !self.taken.contains(slot)).expect("some slot is empty")
+        candidates.find(|&slot| !self.taken_slots.contains(slot)).expect("some slot is empty")
     }
 }
 
@@ -133,18 +138,18 @@ struct TakenSlot {
     /// The position of the owner in the caller's list of nodes or disks.
     owner_position: u32,
     /// The share of the blocks that stop at this slot when they meet it. It is 1 for a whole slot.
-    stop_share: f32,
+    stop_probability: f32,
 }
 
 /// The assignment of slots to owners, in a compact form for fast lookups.
 #[derive(Clone)]
 pub struct SlotTable {
     table_size: u32,
-    taken: SlotBitmap,
+    taken_bitmap: SlotBitmap,
     /// For each word of `taken`, the number of taken slots in the words before it.
-    ranks: Vec<u32>,
+    taken_count_before_word: Vec<u32>,
     /// The taken slots, in the order of their numbers.
-    slots: Vec<TakenSlot>,
+    taken_slots: Vec<TakenSlot>,
 }
 
 impl SlotTable {
@@ -156,9 +161,10 @@ impl SlotTable {
         for (owner_position, owner) in owners {
             let Some(owned) = assignments.by_owner.get(&owner) else { continue };
             for (earlier_slots, &number) in owned.slots.iter().enumerate() {
-                let stop_share = (owned.count - earlier_slots as f64).min(1.0) as f32;
+                let stop_share = (owned.fractional_count - earlier_slots as f64).min(1.0) as f32;
                 taken.insert(number);
-                numbered_slots.push((number, TakenSlot { owner_position, stop_share }));
+                numbered_slots
+                    .push((number, TakenSlot { owner_position, stop_probability: stop_share }));
             }
         }
         numbered_slots.sort_unstable_by_key(|&(number, _)| number);
@@ -170,19 +176,29 @@ impl SlotTable {
             ranks.push(taken_so_far);
             taken_so_far += word.count_ones();
         }
-        Self { table_size: assignments.table_size, taken, ranks, slots }
+        Self {
+            table_size: assignments.table_size,
+            taken_bitmap: taken,
+            taken_count_before_word: ranks,
+            taken_slots: slots,
+        }
     }
 
     /// Calls `visit` with the position of each owner that a block meets, until `visit` returns true
     /// or every slot has been probed. Returns whether `visit` ended the search.
-    pub fn probe(&self, hash: PlacementHash, mut visit: impl FnMut(u32) -> bool) -> bool {
+    pub fn probe_owners_until(
+        &self,
+        hash: PlacementHash,
+        mut visit: impl FnMut(u32) -> bool,
+    ) -> bool {
         let reduce =
             |random: u64, range: u32| ((u128::from(random) * u128::from(range)) >> 64) as u32;
         let mut number = reduce(hash.0 as u64, self.table_size);
         let step = 1 + reduce((hash.0 >> 64) as u64, self.table_size - 1);
         for _ in 0..self.table_size {
-            if self.taken.contains(number) {
-                let TakenSlot { owner_position, stop_share } = self.taken_slot(number);
+            if self.taken_bitmap.contains(number) {
+                let TakenSlot { owner_position, stop_probability: stop_share } =
+                    self.taken_slot(number);
                 let stops_here = stop_share == 1.0
                     || hash.uniform_fraction(number.into()) < f64::from(stop_share);
                 if stops_here && visit(owner_position) {
@@ -198,7 +214,8 @@ impl SlotTable {
 
     fn taken_slot(&self, number: u32) -> TakenSlot {
         let word = number as usize / 64;
-        let earlier_in_word = self.taken.words[word] & ((1 << (number % 64)) - 1);
-        self.slots[(self.ranks[word] + earlier_in_word.count_ones()) as usize]
+        let earlier_in_word = self.taken_bitmap.words[word] & ((1 << (number % 64)) - 1);
+        self.taken_slots
+            [(self.taken_count_before_word[word] + earlier_in_word.count_ones()) as usize]
     }
 }

@@ -11,14 +11,17 @@ fn block_hashes() -> impl Iterator<Item = PlacementHash> {
 }
 
 /// Returns the layout that follows `layout` when the nodes get these weights, with three copies.
-fn with_weights(layout: &ReplicaLayout, weights: &[u64]) -> ReplicaLayout {
+fn layout_after_reweighting(layout: &ReplicaLayout, weights: &[u64]) -> ReplicaLayout {
     let weights: BTreeMap<_, _> =
         (0..).zip(weights).map(|(number, weight)| ([number; 32], *weight)).collect();
     layout.after_changes([(weights, 3)].into_iter())
 }
 
 fn replica_numbers(layout: &ReplicaLayout, block: PlacementHash) -> Vec<u8> {
-    layout.replicas(block).map(|position| layout.nodes()[position].0[0]).collect()
+    layout
+        .replica_positions(block)
+        .map(|position| layout.nodes_with_weights()[position].0[0])
+        .collect()
 }
 
 #[test]
@@ -35,10 +38,10 @@ fn copies_are_on_distinct_nodes_and_loads_are_fair() {
         &[100, 100, 100, 1],
         &[1, 2, 3, 4, 5, 6],
     ] {
-        let layout = with_weights(&ReplicaLayout::default(), weights);
+        let layout = layout_after_reweighting(&ReplicaLayout::default(), weights);
         let mut loads = vec![0.0; weights.len()];
         for block in block_hashes() {
-            let replicas: BTreeSet<_> = layout.replicas(block).collect();
+            let replicas: BTreeSet<_> = layout.replica_positions(block).collect();
             assert_eq!(replicas.len(), 3);
             for node in replicas {
                 loads[node] += 1.0;
@@ -55,9 +58,9 @@ fn copies_are_on_distinct_nodes_and_loads_are_fair() {
 
 #[test]
 fn among_equal_nodes_blocks_move_only_to_a_new_node_and_return_when_it_leaves() {
-    let before = with_weights(&ReplicaLayout::default(), &[5; 6]);
-    let grown = with_weights(&before, &[5; 7]);
-    let after = with_weights(&grown, &[5; 6]);
+    let before = layout_after_reweighting(&ReplicaLayout::default(), &[5; 6]);
+    let grown = layout_after_reweighting(&before, &[5; 7]);
+    let after = layout_after_reweighting(&grown, &[5; 6]);
 
     for block in block_hashes().take(3000) {
         let old = replica_numbers(&before, block);
@@ -70,8 +73,8 @@ fn among_equal_nodes_blocks_move_only_to_a_new_node_and_return_when_it_leaves() 
 /// places.
 #[test]
 fn the_layout_is_the_same_everywhere() {
-    let first = with_weights(&ReplicaLayout::default(), &[3, 1, 4, 1, 5]);
-    let layout = with_weights(&first, &[3, 1, 4, 0, 5, 9, 2, 6]);
+    let first = layout_after_reweighting(&ReplicaLayout::default(), &[3, 1, 4, 1, 5]);
+    let layout = layout_after_reweighting(&first, &[3, 1, 4, 0, 5, 9, 2, 6]);
     let replicas: Vec<u8> =
         block_hashes().take(3000).flat_map(|block| replica_numbers(&layout, block)).collect();
     assert_eq!(xxhash_rust::xxh3::xxh3_64(&replicas), 5_823_105_296_029_864_291);
@@ -90,7 +93,8 @@ fn each_disk_clustering_wastes_the_expected_weight_and_loads_the_rest_by_weight(
         let total_slots: f64 = slots.iter().sum();
         let mut loads = [0.0; 4];
         for block in block_hashes() {
-            loads[placement.disk_for(block).unwrap()] += total_slots / f64::from(BLOCK_COUNT);
+            loads[placement.disk_position_for_block(block).unwrap()] +=
+                total_slots / f64::from(BLOCK_COUNT);
         }
         assert!((placement.wasted_weight + total_slots - 11.375).abs() < 0.01, "{clustering:?}");
         assert!(

@@ -21,27 +21,28 @@ pub struct HintQueue {
 struct HintState {
     pending: BTreeMap<(NodeId, RepairHint), DeliveryState>,
     /// The number of copies that the last resync pass could neither confirm nor make.
-    missing_after_resync: u64,
+    missing_copies_after_resync: u64,
     /// The number of this node's writes that each replica has missed since the last resync pass.
-    missed_writes: BTreeMap<NodeId, u64>,
+    missed_write_counts: BTreeMap<NodeId, u64>,
 }
 
 #[derive(Clone, Copy, Default)]
 struct DeliveryState {
     was_attempted: bool,
     /// Whether there has been a new reason to send the hint since the last attempt began.
-    is_renewed: bool,
+    was_requeued_since_attempt: bool,
 }
 
 impl HintQueue {
     fn push(&self, receiver: NodeId, hint: RepairHint) {
-        self.state.lock().pending.entry((receiver, hint)).or_default().is_renewed = true;
+        self.state.lock().pending.entry((receiver, hint)).or_default().was_requeued_since_attempt =
+            true;
     }
 
     /// Queues a hint for a replica that did not acknowledge a write.
     pub fn record_missed_write(&self, replica: NodeId) {
         self.push(replica, RepairHint::YouMissedWrite);
-        *self.state.lock().missed_writes.entry(replica).or_default() += 1;
+        *self.state.lock().missed_write_counts.entry(replica).or_default() += 1;
     }
 
     /// Queues a hint that asks each other storage node to send this node the copies that it lacks.
@@ -58,7 +59,7 @@ impl HintQueue {
     }
 
     /// Drops the hints for nodes that have been removed, and returns the others.
-    pub fn pending_for_members(&self, roster: &Roster) -> Vec<(NodeId, RepairHint)> {
+    pub fn prune_and_list_pending(&self, roster: &Roster) -> Vec<(NodeId, RepairHint)> {
         let pending = &mut self.state.lock().pending;
         pending.retain(|(receiver, _), _| !roster.is_removed(*receiver));
         pending.keys().copied().collect()
@@ -68,20 +69,20 @@ impl HintQueue {
     ///
     /// A hint that was queued again in the meantime stays, because the repair that the first one
     /// started may overlook a write that was missed while the hint was on its way.
-    pub async fn deliver(
+    pub async fn deliver_and_dequeue_if_acknowledged(
         &self,
         receiver: NodeId,
         hint: RepairHint,
         send: impl Future<Output = bool>,
     ) {
         let entry = (receiver, hint);
-        let attempt = DeliveryState { was_attempted: true, is_renewed: false };
+        let attempt = DeliveryState { was_attempted: true, was_requeued_since_attempt: false };
         self.state.lock().pending.insert(entry, attempt);
         if !send.await {
             return;
         }
         let pending = &mut self.state.lock().pending;
-        if pending.remove(&entry).is_some_and(|delivery| delivery.is_renewed) {
+        if pending.remove(&entry).is_some_and(|delivery| delivery.was_requeued_since_attempt) {
             pending.insert(entry, DeliveryState::default());
         }
     }
@@ -92,18 +93,18 @@ impl HintQueue {
     }
 
     /// Replaces the count of missing copies with the count that a resync pass has just made.
-    pub fn reset_missing_copies(&self, missing_after_resync: u64) {
+    pub fn reset_missing_copy_count(&self, missing_after_resync: u64) {
         let mut state = self.state.lock();
-        state.missing_after_resync = missing_after_resync;
-        state.missed_writes.clear();
+        state.missing_copies_after_resync = missing_after_resync;
+        state.missed_write_counts.clear();
     }
 
     /// Returns the copies that the last resync pass left missing, plus the writes missed by
     /// replicas that have not been told yet.
     pub fn missing_copy_count(&self) -> u64 {
         let state = self.state.lock();
-        let mut count = state.missing_after_resync;
-        for (replica, missed) in &state.missed_writes {
+        let mut count = state.missing_copies_after_resync;
+        for (replica, missed) in &state.missed_write_counts {
             if state.pending.contains_key(&(*replica, RepairHint::YouMissedWrite)) {
                 count += missed;
             }
@@ -126,9 +127,17 @@ mod tests {
         };
         hints.record_missed_write(node);
 
-        hints.deliver(node, RepairHint::YouMissedWrite, miss_another_write).await;
+        hints
+            .deliver_and_dequeue_if_acknowledged(
+                node,
+                RepairHint::YouMissedWrite,
+                miss_another_write,
+            )
+            .await;
         let left_after_first = hints.state.lock().pending.len();
-        hints.deliver(node, RepairHint::YouMissedWrite, async { true }).await;
+        hints
+            .deliver_and_dequeue_if_acknowledged(node, RepairHint::YouMissedWrite, async { true })
+            .await;
 
         assert_eq!([left_after_first, hints.state.lock().pending.len()], [1, 0]);
     }

@@ -15,7 +15,7 @@ pub use resync::{ResyncSchedule, ResyncState};
 /// All queues of background work of one node's store.
 #[derive(Default)]
 pub struct WorkQueues {
-    pub resync: ResyncSchedule,
+    pub resync_schedule: ResyncSchedule,
     pub hints: HintQueue,
     pub garbage: GarbageQueue,
 }

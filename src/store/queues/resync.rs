@@ -23,14 +23,14 @@ pub struct ResyncState {
     /// The number of copies that the current or last pass has made on other nodes.
     pub copies_made: usize,
     /// Whether the last pass failed in a way that a node's return would not cure.
-    pub is_stalled: bool,
+    pub did_copy_fail_on_reachable_node: bool,
     /// The first thing that the last pass could not do.
     pub last_error: Option<String>,
 }
 
 impl ResyncState {
     /// Returns whether a pass is requested or running, or none has ended under these layouts.
-    pub fn is_busy(&self, layout_digest: u64) -> bool {
+    pub fn is_pass_due_or_running(&self, layout_digest: u64) -> bool {
         self.is_pass_requested || self.last_pass_layout_digest != Some(layout_digest)
     }
 }
@@ -57,7 +57,7 @@ impl ResyncSchedule {
     /// Returns whether the worker should run a pass, and if so records that one is running.
     pub fn start_pass_if_due(&self, layout_digest: u64, is_timer_due: bool) -> bool {
         let mut state = self.state.lock();
-        let is_due = is_timer_due || state.is_busy(layout_digest);
+        let is_due = is_timer_due || state.is_pass_due_or_running(layout_digest);
         if is_due {
             state.is_pass_requested = false;
             state.last_pass_layout_digest = None;
@@ -69,7 +69,7 @@ impl ResyncSchedule {
     pub fn finish_pass(&self, layout_digest: u64, error: Option<String>, is_stalled: bool) {
         let mut state = self.state.lock();
         state.last_pass_layout_digest = Some(layout_digest);
-        state.is_stalled = is_stalled && error.is_some();
+        state.did_copy_fail_on_reachable_node = is_stalled && error.is_some();
         state.last_error = error;
     }
 
@@ -80,13 +80,13 @@ impl ResyncSchedule {
     }
 
     /// Adds to the number of items that the current pass has visited, and returns the new number.
-    pub fn count_visited_items(&self, count: usize) -> usize {
+    pub fn add_visited_items(&self, count: usize) -> usize {
         let mut state = self.state.lock();
         state.items_visited += count;
         state.items_visited
     }
 
-    pub fn count_copy(&self) {
+    pub fn increment_copies_made(&self) {
         self.state.lock().copies_made += 1;
     }
 }

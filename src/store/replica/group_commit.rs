@@ -7,13 +7,13 @@ use tokio::sync::oneshot;
 /// A request, with the channel on which its sender waits for the response.
 pub struct QueuedRequest<Request, Response> {
     pub request: Request,
-    responder: oneshot::Sender<Response>,
+    response_sender: oneshot::Sender<Response>,
 }
 
 impl<Request, Response> QueuedRequest<Request, Response> {
     pub fn respond(self, response: Response) {
         // The sender of the request may have stopped waiting, which is not an error.
-        let _ = self.responder.send(response);
+        let _ = self.response_sender.send(response);
     }
 }
 
@@ -33,7 +33,7 @@ impl<Request, Response> BatchQueue<Request, Response> {
     /// Queues a request, and returns the channel for its response.
     ///
     /// If no thread is serving the queue, this calls `start_server`. That must start one, which
-    /// must call [`Self::take_batch`] until it returns `None`.
+    /// must call [`Self::take_batch_or_go_idle`] until it returns `None`.
     pub fn submit(
         &self,
         request: Request,
@@ -42,7 +42,9 @@ impl<Request, Response> BatchQueue<Request, Response> {
         let (responder, response) = oneshot::channel();
         let mut next_batch = self.next_batch.lock();
         let has_server = next_batch.is_some();
-        next_batch.get_or_insert_default().push(QueuedRequest { request, responder });
+        next_batch
+            .get_or_insert_default()
+            .push(QueuedRequest { request, response_sender: responder });
         drop(next_batch);
         if !has_server {
             start_server();
@@ -52,7 +54,7 @@ impl<Request, Response> BatchQueue<Request, Response> {
 
     /// Takes all queued requests. If there are none it returns `None`, and the serving thread must
     /// end.
-    pub fn take_batch(&self) -> Option<Vec<QueuedRequest<Request, Response>>> {
+    pub fn take_batch_or_go_idle(&self) -> Option<Vec<QueuedRequest<Request, Response>>> {
         let mut next_batch = self.next_batch.lock();
         if next_batch.as_ref()?.is_empty() {
             *next_batch = None;

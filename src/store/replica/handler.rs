@@ -16,7 +16,7 @@ use crate::store::model::{
 };
 
 /// The name that is reported as the disk of a record, since records are kept in the index.
-const INDEX_LOCATION: &str = "(index)";
+const DISK_NAME_FOR_RECORDS: &str = "(index)";
 
 impl LocalReplica {
     /// Responds to a request for this node's records or blocks.
@@ -25,14 +25,17 @@ impl LocalReplica {
         request: StoreRequest,
     ) -> StoreResponse {
         let replica = self.clone();
-        self.admit_request(request, |operation| async move { replica.execute(operation).await })
-            .await
+        self.admit_and_run_request(
+            request,
+            |operation| async move { replica.execute(operation).await },
+        )
+        .await
     }
 
     /// Passes the request's operation to `execute`, once the limiter has given it a permit, and
     /// only if the caller knows the same layouts as this node. It also applies the request's
     /// timeout.
-    pub(in crate::store) async fn admit_request<Execution, Error>(
+    pub(in crate::store) async fn admit_and_run_request<Execution, Error>(
         self: &Arc<Self>,
         request: StoreRequest,
         execute: impl FnOnce(StoreOperation) -> Execution + Send + 'static,
@@ -43,13 +46,14 @@ impl LocalReplica {
     {
         let time_limit = request.timeout();
         let respond = async {
-            let permit = self.limiter.acquire(&request.operation).await?;
+            let permit = self.request_limiter.acquire(&request.operation).await?;
             let replica = self.clone();
             // The work is a task of its own, so that the permit and the layout barrier are held
             // until the disk is done, even if the caller stops waiting.
             let task = tokio::spawn(async move {
                 let work = replica.execute_if_layouts_match(request, execute);
-                let response = replica.limiter.run_reporting_overdue(time_limit, work).await;
+                let response =
+                    replica.request_limiter.run_and_warn_if_overdue(time_limit, work).await;
                 drop(permit);
                 response
             });
@@ -74,7 +78,10 @@ impl LocalReplica {
             Some(_) => Some(self.layout_barrier.read().await),
             None => None,
         };
-        if request.layout_digest.is_some_and(|digest| digest != self.cluster.layouts().digest) {
+        if request
+            .layout_digest
+            .is_some_and(|digest| digest != self.cluster.layouts().layouts_digest)
+        {
             return StoreResponse::LayoutMismatch;
         }
         match execute(request.operation).await {
@@ -83,12 +90,12 @@ impl LocalReplica {
         }
     }
 
-    /// Carries out an operation that [`Self::admit_request`] has admitted.
+    /// Carries out an operation that [`Self::admit_and_run_request`] has admitted.
     pub(in crate::store) async fn execute(
         self: &Arc<Self>,
         operation: StoreOperation,
     ) -> Result<StoreResponse, ReplicaError> {
-        if operation.is_write() && !self.disks.has_ever_had_disk() {
+        if operation.is_write() && !self.block_store.has_ever_had_disk() {
             self.add_disk(NewDisk::StateDir).await?;
         }
         match operation {
@@ -100,12 +107,15 @@ impl LocalReplica {
                 Ok(StoreResponse::Done)
             }
             StoreOperation::List { prefix, after } => {
-                let list = move |replica: &Self| replica.index.list_complete_page(&prefix, &after);
+                let list = move |replica: &Self| {
+                    replica.index.list_page_if_index_complete(&prefix, &after)
+                };
                 let page = self.run_blocking(list).await??;
                 Ok(StoreResponse::Page(page.records, page.has_more))
             }
             StoreOperation::ListIntact { prefix, after } => {
-                let list = move |replica: &Self| replica.index.list_page(&prefix, &after);
+                let list =
+                    move |replica: &Self| replica.index.list_page_despite_damage(&prefix, &after);
                 let page = self.run_blocking(list).await??;
                 Ok(StoreResponse::Page(page.records, page.has_more))
             }
@@ -114,7 +124,7 @@ impl LocalReplica {
                 Ok(StoreResponse::Done)
             }
             StoreOperation::GetBlock(id) => {
-                let block = self.run_blocking(move |replica| replica.disks.read(id)).await?;
+                let block = self.run_blocking(move |replica| replica.block_store.read(id)).await?;
                 Ok(StoreResponse::Block(block))
             }
             StoreOperation::Offer(items) => {
@@ -123,7 +133,8 @@ impl LocalReplica {
                 Ok(StoreResponse::Stored(disks))
             }
             StoreOperation::DiscardUpload(upload) => {
-                self.run_blocking(move |replica| replica.disks.discard_upload(upload)).await?;
+                self.run_blocking(move |replica| replica.block_store.discard_upload(upload))
+                    .await?;
                 Ok(StoreResponse::Done)
             }
             StoreOperation::IsUploadOpen(upload) => {
@@ -142,7 +153,7 @@ impl LocalReplica {
 
     fn verify_and_write_block(&self, block: ObjectBlock) -> Result<(), ReplicaError> {
         let block = block.into_verified().ok_or(ReplicaError::BlockDamagedInTransit)?;
-        Ok(self.disks.write(&block)?)
+        Ok(self.block_store.write(&block)?)
     }
 
     /// Builds the response that says whether this node may still write a record. A rebuilt index
@@ -169,19 +180,23 @@ impl LocalReplica {
                     // A record that cannot be read counts as missing, so that the caller sends it.
                     let stored = self.index.get(key).ok().flatten();
                     let is_stored = stored.is_some_and(|stored| stored.version >= *version);
-                    is_stored.then(|| INDEX_LOCATION.into())
+                    is_stored.then(|| DISK_NAME_FOR_RECORDS.into())
                 }
                 ReplicatedItem::Block(id) => {
-                    let disk = self.disks.locate(*id, *must_verify, &mut unsynced_shards);
+                    let disk = self.block_store.find_disk_holding_block(
+                        *id,
+                        *must_verify,
+                        &mut unsynced_shards,
+                    );
                     if *must_verify && disk.is_some() {
-                        self.limiter.record_progress();
+                        self.request_limiter.record_progress();
                     }
                     disk
                 }
             };
             locations.push(location);
         }
-        self.disks.sync_shards(&unsynced_shards)?;
+        self.block_store.sync_shards(&unsynced_shards)?;
         Ok(locations)
     }
 }

@@ -60,9 +60,9 @@ impl RequestKind {
 /// Gives out the permits that requests to one replica need before they may touch a disk.
 pub struct RequestLimiter {
     /// One semaphore for each [`RequestKind`].
-    semaphores: [StallAwareSemaphore; RequestKind::COUNT],
+    semaphores_by_kind: [StallAwareSemaphore; RequestKind::COUNT],
     /// The number of requests that are still running although they have timed out.
-    overdue_count: AtomicUsize,
+    timed_out_running_count: AtomicUsize,
 }
 
 impl Default for RequestLimiter {
@@ -72,7 +72,7 @@ impl Default for RequestLimiter {
             let permits = if is_for_records { MAX_RECORD_REQUESTS } else { MAX_DISK_REQUESTS };
             StallAwareSemaphore::new(permits, DISK_STALL_TIMEOUT)
         });
-        Self { semaphores, overdue_count: AtomicUsize::new(0) }
+        Self { semaphores_by_kind: semaphores, timed_out_running_count: AtomicUsize::new(0) }
     }
 }
 
@@ -92,7 +92,7 @@ impl RequestLimiter {
     }
 
     async fn acquire_for_kind(&self, kind: RequestKind) -> Result<OwnedSemaphorePermit, DiskHung> {
-        self.semaphores[kind as usize].acquire().await.map_err(|stalled| {
+        self.semaphores_by_kind[kind as usize].acquire().await.map_err(|stalled| {
             if stalled.is_first_refusal {
                 warn!("{DiskHung}");
             }
@@ -105,7 +105,7 @@ impl RequestLimiter {
     ///
     /// Running out of permits is not enough of a sign, because writers soon stop sending requests
     /// to a replica that hangs.
-    pub async fn run_reporting_overdue<T>(
+    pub async fn run_and_warn_if_overdue<T>(
         &self,
         time_limit: Duration,
         work: impl Future<Output = T>,
@@ -114,27 +114,28 @@ impl RequestLimiter {
         if let Ok(outcome) = timeout(time_limit, &mut work).await {
             return outcome;
         }
-        let already_overdue = self.overdue_count.fetch_add(1, Ordering::Relaxed);
+        let already_overdue = self.timed_out_running_count.fetch_add(1, Ordering::Relaxed);
         if already_overdue == 0 {
             warn!("{DiskHung}");
         }
         let outcome = work.await;
-        self.overdue_count.fetch_sub(1, Ordering::Relaxed);
+        self.timed_out_running_count.fetch_sub(1, Ordering::Relaxed);
         outcome
     }
 
     /// Lets a long request show that the disk works. This counts for every kind of request, because
     /// any of them may be waiting for the long one.
     pub fn record_progress(&self) {
-        for semaphore in &self.semaphores {
+        for semaphore in &self.semaphores_by_kind {
             semaphore.record_progress();
         }
     }
 
     /// Returns a warning for `glance status` if a disk seems to hang.
     pub fn warning(&self) -> Option<String> {
-        let has_overdue = self.overdue_count.load(Ordering::Relaxed) > 0;
-        let is_hung = has_overdue || self.semaphores.iter().any(StallAwareSemaphore::is_stalled);
+        let has_overdue = self.timed_out_running_count.load(Ordering::Relaxed) > 0;
+        let is_hung =
+            has_overdue || self.semaphores_by_kind.iter().any(StallAwareSemaphore::is_stalled);
         is_hung.then(|| DiskHung.to_string())
     }
 }
@@ -144,8 +145,8 @@ impl RequestLimiter {
 pub struct StallAwareSemaphore {
     permits: Arc<Semaphore>,
     stall_timeout: Duration,
-    last_progress: Mutex<Instant>,
-    has_refused: AtomicBool,
+    last_progress_at: Mutex<Instant>,
+    has_refused_since_last_permit: AtomicBool,
 }
 
 /// Says that all permits of a [`StallAwareSemaphore`] are taken, and that nothing has made progress
@@ -162,8 +163,8 @@ impl StallAwareSemaphore {
         Self {
             permits: Arc::new(Semaphore::new(permits)),
             stall_timeout,
-            last_progress: Mutex::new(Instant::now()),
-            has_refused: AtomicBool::new(false),
+            last_progress_at: Mutex::new(Instant::now()),
+            has_refused_since_last_permit: AtomicBool::new(false),
         }
     }
 
@@ -171,15 +172,16 @@ impl StallAwareSemaphore {
     pub async fn acquire(&self) -> Result<OwnedSemaphorePermit, SemaphoreStalled> {
         let mut permit = std::pin::pin!(self.permits.clone().acquire_owned());
         loop {
-            let deadline = *self.last_progress.lock() + self.stall_timeout;
+            let deadline = *self.last_progress_at.lock() + self.stall_timeout;
             match timeout_at(deadline, &mut permit).await {
                 Ok(permit) => {
                     self.record_progress();
-                    self.has_refused.store(false, Ordering::Relaxed);
+                    self.has_refused_since_last_permit.store(false, Ordering::Relaxed);
                     return Ok(permit.expect("the semaphore is never closed"));
                 }
                 Err(_) if self.is_stalled() => {
-                    let had_refused = self.has_refused.swap(true, Ordering::Relaxed);
+                    let had_refused =
+                        self.has_refused_since_last_permit.swap(true, Ordering::Relaxed);
                     return Err(SemaphoreStalled { is_first_refusal: !had_refused });
                 }
                 Err(_) => tokio::task::yield_now().await,
@@ -189,12 +191,12 @@ impl StallAwareSemaphore {
 
     /// Restarts the timeout after which waiters give up.
     pub fn record_progress(&self) {
-        *self.last_progress.lock() = Instant::now();
+        *self.last_progress_at.lock() = Instant::now();
     }
 
     fn is_stalled(&self) -> bool {
         self.permits.available_permits() == 0
-            && self.last_progress.lock().elapsed() >= self.stall_timeout
+            && self.last_progress_at.lock().elapsed() >= self.stall_timeout
     }
 }
 
@@ -224,7 +226,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn requests_that_hang_get_only_their_own_kind_refused() {
         let limiter = RequestLimiter::default();
-        let key = ObjectKey::hidden("a", &[b"b"]);
+        let key = ObjectKey::new_hidden("a", &[b"b"]);
         let read = StoreOperation::ReadRecord(key.clone());
         let offer = StoreOperation::Offer(Vec::new());
         let mut hung_requests = Vec::new();

@@ -23,14 +23,14 @@ use crate::store::queues::WorkQueues;
 /// The records and blocks that this node stores.
 pub struct LocalReplica {
     pub(super) cluster: Arc<ClusterView>,
-    queues: Arc<WorkQueues>,
+    work_queues: Arc<WorkQueues>,
     pub(in crate::store) index: RecordIndex,
-    pub disks: BlockStore,
+    pub block_store: BlockStore,
     /// A request holds this lock for reading from when its layouts are checked until it has been
     /// carried out. So whoever holds it for writing knows that nothing is still being stored under
     /// older layouts.
     pub(in crate::store) layout_barrier: RwLock<()>,
-    pub(in crate::store) limiter: RequestLimiter,
+    pub(in crate::store) request_limiter: RequestLimiter,
     /// The key of each upload that this node is running.
     running_uploads: Mutex<BTreeMap<UploadId, ObjectKey>>,
     commit_watermarks: IndexCommitWatermarks,
@@ -53,11 +53,11 @@ impl LocalReplica {
         let index = RecordIndex::open(file_system, state_dir, must_exist, new_incident_id)?;
         let replica = Self {
             cluster,
-            queues,
+            work_queues: queues,
             index,
-            disks,
+            block_store: disks,
             layout_barrier: RwLock::default(),
-            limiter: RequestLimiter::default(),
+            request_limiter: RequestLimiter::default(),
             running_uploads: Mutex::default(),
             commit_watermarks: IndexCommitWatermarks::default(),
         };
@@ -88,45 +88,46 @@ impl LocalReplica {
     pub async fn add_disk(self: &Arc<Self>, new_disk: NewDisk) -> Result<(), ReplicaError> {
         let new_disk_id = self.cluster.environment.random() as u64;
         let add = move |replica: &Self| -> Result<(), ReplicaError> {
-            replica.index.create()?;
-            let protect_blocks = |path: &Path| replica.record_unknown_blocks(path);
-            replica.disks.add(new_disk, new_disk_id, protect_blocks)?;
+            replica.index.create_if_absent()?;
+            let protect_blocks = |path: &Path| replica.mark_damaged_for_unknown_blocks(path);
+            replica.block_store.add_or_update_disk(new_disk, new_disk_id, protect_blocks)?;
             Ok(replica.detect_index_rollback()?)
         };
         self.run_blocking(add).await??;
-        self.queues.resync.request_pass();
+        self.work_queues.resync_schedule.request_pass();
         Ok(())
     }
 
     /// Marks the index as damaged because a disk that is new to this node already has blocks. Their
     /// records may have been lost, so garbage collection must not delete them.
-    fn record_unknown_blocks(&self, disk: &Path) -> Result<(), ReplicaError> {
+    fn mark_damaged_for_unknown_blocks(&self, disk: &Path) -> Result<(), ReplicaError> {
         let is_index_empty = self.index.totals().record_count == 0;
         let damage = IndexDamage {
-            incident: self.cluster.environment.random() as u64,
+            incident_id: self.cluster.environment.random() as u64,
             description: format!(
                 "the disk {disk:?} was added with blocks on it, whose index may have been lost"
             ),
-            gaps: if is_index_empty {
-                PossiblyLostKeys::everywhere()
+            possibly_lost_keys: if is_index_empty {
+                PossiblyLostKeys::all_keys()
             } else {
                 PossiblyLostKeys::default()
             },
         };
-        Ok(self.index.commit(&[&IndexEdit::RecordDamage(damage)])?)
+        Ok(self.index.commit(&[&IndexEdit::MarkDamaged(damage)])?)
     }
 
     /// Starts to move the blocks off a disk, and returns how many bytes are on it.
-    pub async fn remove_disk(
+    pub async fn start_removing_disk(
         self: &Arc<Self>,
         path: PathBuf,
         force: bool,
         dry_run: bool,
     ) -> Result<u64, ReplicaError> {
-        let drain = move |replica: &Self| replica.disks.drain(&path, force, dry_run);
+        let drain =
+            move |replica: &Self| replica.block_store.start_draining_disk(&path, force, dry_run);
         let bytes = self.run_blocking(drain).await??;
         if !dry_run {
-            self.queues.resync.request_pass();
+            self.work_queues.resync_schedule.request_pass();
         }
         Ok(bytes)
     }
@@ -134,12 +135,14 @@ impl LocalReplica {
     /// Returns the size of the file system that holds a directory. The file system may hang, so it
     /// is not asked on the runtime's threads.
     pub async fn file_system_size(self: &Arc<Self>, dir: PathBuf) -> Result<u64, ReplicaError> {
-        Ok(self.run_blocking(move |replica| replica.disks.file_system_size(&dir)).await??)
+        Ok(self.run_blocking(move |replica| replica.block_store.file_system_size(&dir)).await??)
     }
 
     /// Returns the blocks of one shard in order, or none if the node is stopping.
     pub(in crate::store) async fn list_shard(self: &Arc<Self>, shard: u8) -> Vec<BlockId> {
-        self.run_blocking(move |replica| replica.disks.list_shard(shard)).await.unwrap_or_default()
+        self.run_blocking(move |replica| replica.block_store.list_shard(shard))
+            .await
+            .unwrap_or_default()
     }
 
     /// Reads one record from the index. Reads are served in batches, because waking a thread for
@@ -148,7 +151,7 @@ impl LocalReplica {
         self: &Arc<Self>,
         key: ObjectKey,
     ) -> Result<Option<ObjectRecord>, ReplicaError> {
-        let start_server = || self.spawn_blocking(|replica| replica.index.serve_reads());
+        let start_server = || self.spawn_blocking(|replica| replica.index.serve_pending_reads());
         let response = self.index.pending_reads.submit(key, start_server);
         Ok(response.await.map_err(|_| NodeStopping)??)
     }
@@ -162,7 +165,7 @@ impl LocalReplica {
         self: &Arc<Self>,
         edits: Vec<IndexEdit>,
     ) -> Result<(), ReplicaError> {
-        let start_server = || self.spawn_blocking(|replica| replica.index.serve_edits());
+        let start_server = || self.spawn_blocking(|replica| replica.index.commit_pending_edits());
         let response = self.index.pending_edits.submit(edits, start_server);
         Ok(response.await.map_err(|_| NodeStopping)??)
     }
@@ -174,13 +177,13 @@ impl LocalReplica {
         mut visit: impl FnMut(&ListedObject),
     ) -> Result<(), ReplicaError> {
         let layouts = self.cluster.layouts();
-        let Some(target) = layouts.target() else { return Ok(()) };
+        let Some(target) = layouts.target_version() else { return Ok(()) };
         let is_primary = |key: &ObjectKey| {
-            target.replicas(key.placement_hash()).first() == Some(&self.cluster.local_node)
+            target.replica_nodes(key.placement_hash()).first() == Some(&self.cluster.local_node)
         };
-        let mut after = ObjectKey::HIDDEN_KEYS_END.to_vec();
+        let mut after = ObjectKey::HIDDEN_KEYS_UPPER_BOUND.to_vec();
         loop {
-            let page = self.index.list_complete_page(&[], &after)?;
+            let page = self.index.list_page_if_index_complete(&[], &after)?;
             for object in &page.records {
                 if object.size.is_some() && is_primary(&object.key) {
                     visit(object);
@@ -211,7 +214,7 @@ impl LocalReplica {
 
     /// Returns the records that this node has begun to write, and may not have written to a
     /// majority.
-    pub(in crate::store) async fn write_intents(
+    pub(in crate::store) async fn list_write_intents(
         self: &Arc<Self>,
     ) -> Result<Vec<ObjectRecord>, ReplicaError> {
         Ok(self.run_blocking(|replica| replica.index.intents()).await??)
@@ -225,7 +228,7 @@ impl LocalReplica {
         // The running uploads are checked first, because an upload stores its intent before it
         // ends.
         let is_running = self.is_upload_running(upload);
-        let intents = self.write_intents().await?;
+        let intents = self.list_write_intents().await?;
         Ok(is_running || intents.iter().any(|record| record.version.upload == upload))
     }
 
@@ -237,7 +240,7 @@ impl LocalReplica {
         // The running uploads are checked first, because an upload stores its intent before it
         // ends.
         let is_running = self.running_uploads.lock().values().any(|open_key| open_key == key);
-        let intents = self.write_intents().await?;
+        let intents = self.list_write_intents().await?;
         Ok(is_running || intents.iter().any(|record| record.key == *key))
     }
 
@@ -245,20 +248,22 @@ impl LocalReplica {
     /// store check --reclaim`.
     pub(in crate::store) fn unresolved_index_damage(&self) -> Option<Arc<IndexDamage>> {
         let damage = self.index.damage()?;
-        let is_closed = self.cluster.layouts().reclaimed_incidents.contains(&damage.incident);
+        let is_closed =
+            self.cluster.layouts().resolved_index_damage_incidents.contains(&damage.incident_id);
         (!is_closed).then_some(damage)
     }
 
     /// Returns the latest damage to the index, if the member records do not mention it yet.
     pub(in crate::store) fn unannounced_damage(&self) -> Option<Arc<IndexDamage>> {
         let damage = self.index.damage()?;
-        let is_announced = self.cluster.layouts().incidents.contains_key(&damage.incident);
+        let is_announced =
+            self.cluster.layouts().node_by_index_damage_incident.contains_key(&damage.incident_id);
         (!is_announced).then_some(damage)
     }
 
     /// Checks that the index is not older than any disk that has appeared since the last check.
     pub(in crate::store) fn detect_index_rollback(&self) -> Result<(), IndexError> {
-        self.commit_watermarks.compare_new_disks(&self.disks, &self.index)
+        self.commit_watermarks.check_index_against_new_disks(&self.block_store, &self.index)
     }
 
     /// Compares the index with any disk that has come back, and records its latest commit on all
@@ -267,18 +272,18 @@ impl LocalReplica {
         if let Err(error) = self.detect_index_rollback() {
             debug!(%error, "cannot compare the index with the disks; trying again");
         }
-        self.commit_watermarks.raise(&self.disks, &self.index);
+        self.commit_watermarks.save_commit_count_to_disks(&self.block_store, &self.index);
     }
 
     /// Makes the requests that name their layouts wait until the returned guard is dropped.
     #[cfg(test)]
-    pub async fn block_requests(&self) -> tokio::sync::RwLockWriteGuard<'_, ()> {
+    pub async fn pause_layout_checked_requests(&self) -> tokio::sync::RwLockWriteGuard<'_, ()> {
         self.layout_barrier.write().await
     }
 }
 
 impl Drop for LocalReplica {
     fn drop(&mut self) {
-        self.commit_watermarks.raise(&self.disks, &self.index);
+        self.commit_watermarks.save_commit_count_to_disks(&self.block_store, &self.index);
     }
 }

@@ -21,19 +21,19 @@ pub struct IndexCommitWatermarks {
     /// The count of index commits that is saved on each disk, by the disk's id. A disk is added
     /// only once it has been compared with the index, and its count is never overwritten before
     /// that.
-    by_disk: Mutex<BTreeMap<u64, u64>>,
+    commit_count_by_disk_id: Mutex<BTreeMap<u64, u64>>,
 }
 
 impl IndexCommitWatermarks {
     /// Compares the index with each disk that has not been compared since the node started.
-    pub fn compare_new_disks(
+    pub fn check_index_against_new_disks(
         &self,
         disks: &BlockStore,
         index: &RecordIndex,
     ) -> Result<(), IndexError> {
-        for (path, disk) in disks.present_disks() {
+        for (path, disk) in disks.mounted_disks() {
             let disk_id = disk.identity.disk_id;
-            if self.by_disk.lock().contains_key(&disk_id) {
+            if self.commit_count_by_disk_id.lock().contains_key(&disk_id) {
                 continue;
             }
             let commits = match disk.read_index_commit_count() {
@@ -43,24 +43,24 @@ impl IndexCommitWatermarks {
                     continue;
                 }
             };
-            let mut compared = self.by_disk.lock();
+            let mut compared = self.commit_count_by_disk_id.lock();
             // Another thread may have compared this disk meanwhile, and written the count of
             // commits that this thread has just read.
             if compared.contains_key(&disk_id) {
                 continue;
             }
-            index.compare_with_commit_count_on_disk(commits, &path)?;
+            index.mark_damaged_if_behind_watermark(commits, &path)?;
             compared.insert(disk_id, commits);
         }
         Ok(())
     }
 
     /// Writes the index's number of commits to each healthy disk whose saved number is behind it.
-    pub fn raise(&self, disks: &BlockStore, index: &RecordIndex) {
-        let commits = index.durable_commits();
-        for (path, disk) in disks.present_disks() {
+    pub fn save_commit_count_to_disks(&self, disks: &BlockStore, index: &RecordIndex) {
+        let commits = index.durable_commit_count();
+        for (path, disk) in disks.mounted_disks() {
             let disk_id = disk.identity.disk_id;
-            let written = self.by_disk.lock().get(&disk_id).copied();
+            let written = self.commit_count_by_disk_id.lock().get(&disk_id).copied();
             let is_behind = written.is_some_and(|written| written < commits);
             if !disk.is_healthy() || !is_behind {
                 continue;
@@ -69,7 +69,7 @@ impl IndexCommitWatermarks {
                 debug!(%error, ?path, "cannot write a disk's watermark; trying again");
                 continue;
             }
-            self.by_disk.lock().insert(disk_id, commits);
+            self.commit_count_by_disk_id.lock().insert(disk_id, commits);
         }
     }
 }

@@ -12,7 +12,7 @@ const CONDITION_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 impl SimulatedFleet {
     pub fn run_for(&mut self, duration: Duration) {
         let end = self.events.now + duration;
-        while let Some(event) = self.events.pop_until(end) {
+        while let Some(event) = self.events.advance_to_next_event(end) {
             self.handle_event(event);
         }
     }
@@ -50,25 +50,27 @@ impl SimulatedFleet {
     fn handle_event(&mut self, event: FleetEvent) {
         let now = self.events.now;
         match event {
-            FleetEvent::Wake { host } if self.hosts[host].next_wake == Some(now) => {
-                self.hosts[host].next_wake = None;
-                self.poll(host);
+            FleetEvent::Wake { host } if self.hosts[host].next_poll_at == Some(now) => {
+                self.hosts[host].next_poll_at = None;
+                self.poll_host(host);
             }
             FleetEvent::SummaryBuilt { host, incarnation }
                 if self.hosts[host].incarnation == incarnation =>
             {
                 self.hosts[host].publish_first_summary(now);
-                self.poll(host);
+                self.poll_host(host);
             }
             // An earlier wake-up or a restart has made the event obsolete.
             FleetEvent::Wake { .. } | FleetEvent::SummaryBuilt { .. } => {}
-            FleetEvent::Arrival { from, to, bytes } => self.deliver(from, to, &bytes),
+            FleetEvent::BatchArrival { from, to, bytes } => {
+                self.deliver_hierarchy_batch(from, to, &bytes)
+            }
             FleetEvent::ConnectionRefused { host, peer } => {
                 let peer = self.hosts[peer].id;
                 if let Some(hierarchy) = &mut self.hosts[host].hierarchy {
                     hierarchy.mark_unreachable(peer, now);
                 }
-                self.poll(host);
+                self.poll_host(host);
             }
             FleetEvent::Query(step) => self.handle_query_step(step),
         }

@@ -7,10 +7,10 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use super::host::{FilePaths, FleetHost, MembershipView, SharedMemberLogs};
-use super::search_state::{QueryStep, SimulatedQueries};
+use super::host::{FilePaths, FleetHost, MemberLogInterner, MembershipView};
+use super::search_state::{InFlightQueryMessage, SimulatedQueries};
 use crate::cluster::hierarchy::{Hierarchy, HierarchyAction, HierarchyMessage, HierarchySettings};
-use crate::cluster::membership::{MemberChange, MemberLog, NodeId, NodeIdentity};
+use crate::cluster::membership::{MemberChange, MemberLog, NodeId, NodeSecretKey};
 use crate::rpc::HierarchyBatch;
 use crate::testing::event_queue::EventQueue;
 
@@ -24,11 +24,11 @@ pub struct SimulatedFleet {
     pub faults: NetworkFaults,
     pub(super) settings: HierarchySettings,
     pub(super) events: EventQueue<FleetEvent>,
-    pub(super) host_indexes: HashMap<NodeId, usize>,
-    shared_logs: SharedMemberLogs,
+    pub(super) host_index_by_id: HashMap<NodeId, usize>,
+    member_log_interner: MemberLogInterner,
     pub(super) queries: SimulatedQueries,
     /// The bytes that each host has sent to each other one, since this map was last cleared.
-    pub traffic: HashMap<(usize, usize), usize>,
+    pub bytes_sent_by_link: HashMap<(usize, usize), usize>,
     /// If this is `Some`, each batch that is sent is added to it, after its sender and its receiver.
     pub captured_batches: Option<Vec<(usize, usize, Vec<u8>)>>,
 }
@@ -54,7 +54,7 @@ pub(super) enum FleetEvent {
         incarnation: u32,
     },
     /// An encoded batch of hierarchy messages reaches its receiver.
-    Arrival {
+    BatchArrival {
         from: usize,
         to: usize,
         bytes: Vec<u8>,
@@ -64,7 +64,7 @@ pub(super) enum FleetEvent {
         host: usize,
         peer: usize,
     },
-    Query(QueryStep),
+    Query(InFlightQueryMessage),
 }
 
 impl SimulatedFleet {
@@ -75,10 +75,10 @@ impl SimulatedFleet {
             faults: NetworkFaults::default(),
             settings,
             events: EventQueue::default(),
-            host_indexes: HashMap::new(),
-            shared_logs: SharedMemberLogs::default(),
+            host_index_by_id: HashMap::new(),
+            member_log_interner: MemberLogInterner::default(),
             queries: SimulatedQueries::default(),
-            traffic: HashMap::new(),
+            bytes_sent_by_link: HashMap::new(),
             captured_batches: None,
         }
     }
@@ -87,25 +87,26 @@ impl SimulatedFleet {
         (0..self.hosts.len()).filter(|&host| self.hosts[host].is_running()).collect()
     }
 
-    pub fn pick_random(&mut self, hosts: &[usize]) -> usize {
+    pub fn pick_random_host(&mut self, hosts: &[usize]) -> usize {
         hosts[self.rng.random_range(..hosts.len())]
     }
 
     /// Adds and starts a host with these files, and returns its index. The first host founds the cluster,
     /// and each later one is admitted by a random host that is running.
-    pub fn join(&mut self, files: FilePaths) -> usize {
-        let identity = NodeIdentity(self.rng.random());
+    pub fn add_and_start_host(&mut self, files: FilePaths) -> usize {
+        let identity = NodeSecretKey(self.rng.random());
         let node = identity.id();
         let index = self.hosts.len();
         let name = format!("n{index}");
-        let issuer = (index > 0).then(|| self.pick_random(&self.running_hosts()));
+        let issuer = (index > 0).then(|| self.pick_random_host(&self.running_hosts()));
         let mut log = match issuer {
             None => MemberLog::found_cluster(&identity, &name, 0).expect("it is short"),
             Some(issuer) => self.hosts[issuer]
                 .log_with_change(&MemberChange::Admit { node, name: name.clone() }),
         };
-        log.sign_and_append(&identity, &FleetHost::description(name)).expect("it is short");
-        let membership = self.shared_logs.intern(log);
+        log.sign_and_append(&identity, &FleetHost::describe_self_change(name))
+            .expect("it is short");
+        let membership = self.member_log_interner.intern(log);
 
         let coordinates = self.rng.random();
         self.hosts.push(FleetHost::new(
@@ -115,40 +116,40 @@ impl SimulatedFleet {
             coordinates,
             self.events.now,
         ));
-        self.host_indexes.insert(node, index);
+        self.host_index_by_id.insert(node, index);
         if let Some(issuer) = issuer {
-            self.hosts[index].partition = self.hosts[issuer].partition;
+            self.hosts[index].network_partition_side = self.hosts[issuer].network_partition_side;
             self.set_member_log(issuer, membership);
         }
-        self.start(index);
+        self.start_host(index);
         index
     }
 
     /// Starts a host's node in a new incarnation.
-    pub fn start(&mut self, host: usize) {
+    pub fn start_host(&mut self, host: usize) {
         let incarnation = self.rng.random();
         self.hosts[host].start(incarnation, self.settings, self.events.now);
         let build_time = Duration::from_millis(self.rng.random_range(0..MAX_SUMMARY_BUILD_MILLIS));
         self.events.schedule(build_time, FleetEvent::SummaryBuilt { host, incarnation });
-        self.poll(host);
+        self.poll_host(host);
     }
 
     /// Stops a host's node. With `is_silent` the host acts as if it had lost power. Otherwise only its
     /// process has died, so it refuses connections and its peers learn of that at once.
     pub fn crash(&mut self, host: usize, is_silent: bool) {
         self.hosts[host].hierarchy = None;
-        self.hosts[host].is_silent = is_silent;
+        self.hosts[host].drops_connections_while_down = is_silent;
     }
 
     /// Creates or deletes a file on a host, whether or not its node is running.
     pub fn set_file_exists(&mut self, host: usize, path: &[u8], exists: bool) {
         self.hosts[host].set_file_exists(path, exists, self.events.now);
-        self.poll(host);
+        self.poll_host(host);
     }
 
     pub fn parent(&self, host: usize) -> Option<usize> {
-        let (parent, _) = self.hosts[host].hierarchy.as_ref()?.parent()?;
-        Some(self.host_indexes[&parent])
+        let (parent, _) = self.hosts[host].hierarchy.as_ref()?.parent_and_closeness()?;
+        Some(self.host_index_by_id[&parent])
     }
 
     /// Returns a host's parent, that one's parent, and so on. It panics if they form a cycle.
@@ -159,33 +160,36 @@ impl SimulatedFleet {
         chain
     }
 
-    /// Returns the hosts with which a host has exchanged any message since `traffic` was last cleared.
+    /// Returns the hosts with which a host has exchanged any message since `bytes_sent_by_link` was last cleared.
     pub fn peers(&self, host: usize) -> BTreeSet<usize> {
-        let links = self.traffic.keys().filter(|&&(from, to)| from == host || to == host);
+        let links =
+            self.bytes_sent_by_link.keys().filter(|&&(from, to)| from == host || to == host);
         links.map(|&(from, to)| if from == host { to } else { from }).collect()
     }
 
     /// Returns whether every running host has built its summary, and has a settled hierarchy.
     pub fn is_settled(&self) -> bool {
         self.hosts.iter().all(|host| match &host.hierarchy {
-            Some(hierarchy) => host.is_summarised && hierarchy.is_settled(),
+            Some(hierarchy) => host.has_built_first_summary && hierarchy.is_settled(),
             None => true,
         })
     }
 
     /// Polls a host's hierarchy, sends its messages, and schedules its next poll.
-    pub(super) fn poll(&mut self, host: usize) {
+    pub(super) fn poll_host(&mut self, host: usize) {
         let now = self.events.now;
-        let Some((actions, next_poll)) = self.hosts[host].poll(now) else { return };
-        if self.hosts[host].next_wake.is_none_or(|scheduled| next_poll < scheduled) {
-            self.hosts[host].next_wake = Some(next_poll.max(now));
+        let Some((actions, next_poll)) = self.hosts[host].poll_hierarchy(now) else { return };
+        if self.hosts[host].next_poll_at.is_none_or(|scheduled| next_poll < scheduled) {
+            self.hosts[host].next_poll_at = Some(next_poll.max(now));
             self.events
                 .schedule(next_poll.saturating_duration_since(now), FleetEvent::Wake { host });
         }
         for action in actions {
             match action {
                 HierarchyAction::Send(to, message) => self.send(host, to, message),
-                HierarchyAction::Publish(to, update) => self.send(host, to, update.into_message()),
+                HierarchyAction::PublishSummaryUpdate(to, update) => {
+                    self.send(host, to, update.into_message())
+                }
                 HierarchyAction::AnnounceAsRoot => {
                     let hierarchy = self.hosts[host].hierarchy.as_ref();
                     for root in hierarchy.map(Hierarchy::peer_roots).unwrap_or_default() {
@@ -201,38 +205,38 @@ impl SimulatedFleet {
     }
 
     /// Draws the time that one message takes between two hosts, or returns `None` if it is lost.
-    pub(super) fn sample_delay(&mut self, from: usize, to: usize) -> Option<Duration> {
+    pub(super) fn sample_delay_unless_lost(&mut self, from: usize, to: usize) -> Option<Duration> {
         let sender = &self.hosts[from];
         let receiver = &self.hosts[to];
         // The fourth power makes most delays short, and a few long.
         let jitter = self.faults.max_jitter.mul_f64(self.rng.random::<f64>().powi(4));
-        let is_lost =
-            sender.partition != receiver.partition || self.rng.random_bool(self.faults.loss_rate);
+        let is_lost = sender.network_partition_side != receiver.network_partition_side
+            || self.rng.random_bool(self.faults.loss_rate);
         (!is_lost).then_some(sender.latency_to(receiver) + jitter)
     }
 
     fn send(&mut self, from: usize, to: NodeId, message: HierarchyMessage) {
-        let Some(&to) = self.host_indexes.get(&to) else { return };
+        let Some(&to) = self.host_index_by_id.get(&to) else { return };
         let batch = HierarchyBatch {
             incarnation: self.hosts[from].incarnation,
             member_log_digest_prefix: u32::MAX,
             messages: vec![message],
         };
         let bytes = batch.encode();
-        *self.traffic.entry((from, to)).or_default() += bytes.len();
+        *self.bytes_sent_by_link.entry((from, to)).or_default() += bytes.len();
         if let Some(captured) = &mut self.captured_batches {
             captured.push((from, to, bytes.clone()));
         }
-        let Some(delay) = self.sample_delay(from, to) else { return };
+        let Some(delay) = self.sample_delay_unless_lost(from, to) else { return };
         if self.hosts[to].is_running() {
-            self.events.schedule(delay, FleetEvent::Arrival { from, to, bytes });
-        } else if !self.hosts[to].is_silent {
+            self.events.schedule(delay, FleetEvent::BatchArrival { from, to, bytes });
+        } else if !self.hosts[to].drops_connections_while_down {
             self.events.schedule(2 * delay, FleetEvent::ConnectionRefused { host: from, peer: to });
         }
     }
 
     /// Hands an encoded batch of hierarchy messages to a host. It panics if the batch does not decode.
-    pub fn deliver(&mut self, from: usize, to: usize, bytes: &[u8]) {
+    pub fn deliver_hierarchy_batch(&mut self, from: usize, to: usize, bytes: &[u8]) {
         self.sync_member_logs(from, to);
         let batch = HierarchyBatch::decode(bytes).expect("we wrote it");
         let sender = self.hosts[from].id;
@@ -241,14 +245,15 @@ impl SimulatedFleet {
                 hierarchy.receive(sender, batch.incarnation, message, self.events.now);
             }
         }
-        self.poll(to);
+        self.poll_host(to);
     }
 
     /// Merges the member logs of two hosts, as real nodes do when they connect and whenever they differ.
     fn sync_member_logs(&mut self, one: usize, other: usize) {
         if self.hosts[one].is_running() && self.hosts[other].is_running() {
-            let merged =
-                self.shared_logs.union(&self.hosts[one].membership, &self.hosts[other].membership);
+            let merged = self
+                .member_log_interner
+                .union(&self.hosts[one].membership, &self.hosts[other].membership);
             self.set_member_log(one, merged.clone());
             self.set_member_log(other, merged);
         }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use itertools::Itertools;
 
 use crate::cluster::hierarchy::SubQuery;
-use crate::engine::summary::PlanFilter;
+use crate::engine::summary::NodePruningFilter;
 use crate::query::Plan;
 
 /// What the answer to a search says about one host.
@@ -23,17 +23,17 @@ pub enum HostResult {
 #[derive(Default)]
 pub struct SimulatedQueryOutcome {
     /// The members that the coordinating host knew of when the search began.
-    pub members: Vec<usize>,
+    pub hosts_known_at_start: Vec<usize>,
     /// The result for each host. It is `None` while the search runs, and if its coordinator has crashed.
     pub results: Option<Vec<(usize, HostResult)>>,
     /// The hosts that received the query, whether to answer it or to forward it.
-    pub asked: BTreeSet<usize>,
+    pub hosts_asked: BTreeSet<usize>,
     /// How many times the query was sent from one host to another.
-    pub hops: usize,
+    pub total_hops: usize,
     /// How many of those hops had been made when the query first reached a host that has the file.
-    pub hops_to_first: Option<usize>,
+    pub hops_to_first_match: Option<usize>,
     /// The longest chain of hops from the coordinator.
-    pub depth: u32,
+    pub longest_hop_chain: u32,
     pub(super) is_over: bool,
 }
 
@@ -48,34 +48,34 @@ impl SimulatedQueryOutcome {
 /// All the searches that have been started. A search is identified by its index in the first two lists.
 #[derive(Default)]
 pub(super) struct SimulatedQueries {
-    pub targets: Vec<SearchTarget>,
+    pub search_targets: Vec<SearchTarget>,
     pub outcomes: Vec<SimulatedQueryOutcome>,
-    pub visits: Vec<QueryVisit>,
+    pub sub_query_visits: Vec<SubQueryVisit>,
 }
 
 /// The file that a search looks for.
 pub(super) struct SearchTarget {
     pub path: Vec<u8>,
     pub plan: Plan,
-    pub filter: Option<PlanFilter>,
+    pub filter: Option<NodePruningFilter>,
 }
 
 /// One host's handling of one sub-query of a search.
-pub(super) struct QueryVisit {
-    pub query: usize,
+pub(super) struct SubQueryVisit {
+    pub query_index: usize,
     pub host: usize,
     /// The host's incarnation when the sub-query was sent. The visit dies if the host restarts.
     pub incarnation: u32,
     /// The visit that sent the sub-query, or `None` at the coordinator.
-    pub caller: Option<usize>,
+    pub calling_visit_index: Option<usize>,
     pub sub_query: SubQuery,
     /// How many sub-queries this visit has sent that have not yet returned.
-    pub pending_calls: usize,
+    pub pending_sub_query_count: usize,
     pub results: Vec<(usize, HostResult)>,
 }
 
 /// A message of a search that is on its way between two hosts.
-pub(super) enum QueryStep {
+pub(super) enum InFlightQueryMessage {
     /// The sub-query of this visit reaches its host.
     Request { visit: usize },
     /// The caller gets the results of this visit or, if it has not succeeded, times out.

@@ -10,7 +10,7 @@ use super::host::FleetHost;
 use super::network::NetworkFaults;
 use super::{FilePaths, HostResult, SimulatedFleet, SimulatedQueryOutcome};
 use crate::cluster::hierarchy::{AttachmentPolicy, Hierarchy, HierarchySettings};
-use crate::testing::seeds;
+use crate::testing::simulation_seed_range;
 
 const SECOND: Duration = Duration::from_secs(1);
 const HAS_FILE: HostResult = HostResult::Answered(true);
@@ -39,7 +39,7 @@ fn set_files_exist(fleet: &mut SimulatedFleet, host: usize, files: FilePaths, ex
 
 fn heal_partition(fleet: &mut SimulatedFleet) {
     for host in &mut fleet.hosts {
-        host.partition = 0;
+        host.network_partition_side = 0;
     }
 }
 
@@ -51,7 +51,7 @@ fn settled_fleet(
 ) -> SimulatedFleet {
     let mut fleet = SimulatedFleet::new(seed, settings);
     for host in 0..host_count {
-        fleet.join(family_files(host % family_count, host));
+        fleet.add_and_start_host(family_files(host % family_count, host));
         let pause = fleet.rng.random_range(0..200);
         fleet.run_for(Duration::from_millis(pause));
     }
@@ -65,7 +65,7 @@ fn settle(fleet: &mut SimulatedFleet) {
         fleet.run_for(2 * SECOND);
         let now = fleet.events.now;
         for hierarchy in fleet.hosts.iter_mut().flat_map(|host| &mut host.hierarchy) {
-            hierarchy.skip_backoff(now);
+            hierarchy.skip_parent_search_backoff(now);
         }
         fleet.run_until(3600 * SECOND, SimulatedFleet::is_settled).expect("it settles");
     }
@@ -75,7 +75,7 @@ fn settle(fleet: &mut SimulatedFleet) {
 fn assert_each_member_counts_once(outcome: &SimulatedQueryOutcome) {
     if let Some(results) = &outcome.results {
         let counted = results.iter().map(|(host, _)| *host).sorted().collect_vec();
-        assert_eq!(counted, outcome.members.iter().copied().sorted().collect_vec());
+        assert_eq!(counted, outcome.hosts_known_at_start.iter().copied().sorted().collect_vec());
     }
 }
 
@@ -97,12 +97,12 @@ fn assert_is_one_bounded_network(fleet: &mut SimulatedFleet) {
         assert!(ancestors.iter().all(|ancestor| running.contains(ancestor)));
         assert!(child_count <= settings.out_degree);
     }
-    let coordinator = fleet.pick_random(&running);
-    let owner = fleet.pick_random(&running);
+    let coordinator = fleet.pick_random_host(&running);
+    let owner = fleet.pick_random_host(&running);
     let outcome = fleet.find(coordinator, unique_file(owner).as_bytes());
     assert_eq!(outcome.hosts_with(HAS_FILE), [owner]);
     assert_eq!(outcome.hosts_with(HostResult::Missing).len(), fleet.hosts.len() - running.len());
-    if settings.horizon.is_none() {
+    if settings.summary_horizon_hops.is_none() {
         let asked_in_vain = outcome.hosts_with(HostResult::Answered(false));
         assert!(asked_in_vain.len() <= 2, "{:?}", outcome.results);
     }
@@ -113,12 +113,12 @@ fn random_settings(seed: u64, rng: &mut SmallRng) -> HierarchySettings {
     HierarchySettings {
         out_degree: rng.random_range(2..=5),
         max_roots: rng.random_range(1..=4),
-        attachment: if seed % 4 == 1 {
+        attachment_policy: if seed % 4 == 1 {
             AttachmentPolicy::Proximity
         } else {
             AttachmentPolicy::Content
         },
-        horizon: (seed % 4 == 2).then(|| rng.random_range(1..=3)),
+        summary_horizon_hops: (seed % 4 == 2).then(|| rng.random_range(1..=3)),
         lease: rng.random_range(2..=10) * SECOND,
         ..HierarchySettings::default()
     }
@@ -129,15 +129,15 @@ fn apply_random_event(fleet: &mut SimulatedFleet, host: usize, file: &[u8], rng:
     let running = fleet.running_hosts();
     match rng.random_range(0..16) {
         0 | 1 if running.len() > 1 => fleet.crash(host, rng.random()),
-        2..=4 if !running.contains(&host) => fleet.start(host),
+        2..=4 if !running.contains(&host) => fleet.start_host(host),
         5 => {
             for host in &mut fleet.hosts {
-                host.partition = rng.random_range(0..2);
+                host.network_partition_side = rng.random_range(0..2);
             }
         }
         6 => heal_partition(fleet),
         7 => {
-            fleet.join(family_files(rng.random_range(0..5), fleet.hosts.len()));
+            fleet.add_and_start_host(family_files(rng.random_range(0..5), fleet.hosts.len()));
         }
         8 => set_files_exist(fleet, host, family_files(rng.random_range(0..5), host), true),
         _ => fleet.set_file_exists(host, file, rng.random_bool(0.7)),
@@ -158,7 +158,7 @@ fn run_through_faults(seed: u64) {
         let file = format!("/tmp/new{}", rng.random_range(0..4));
         apply_random_event(&mut fleet, host, file.as_bytes(), &mut rng);
         fleet.run_for(SECOND.mul_f64(rng.random::<f64>().powi(3)));
-        let coordinator = fleet.pick_random(&fleet.running_hosts());
+        let coordinator = fleet.pick_random_host(&fleet.running_hosts());
         queries.push(fleet.start_search(coordinator, file.as_bytes()));
         for host in 0..fleet.hosts.len() {
             // This panics if the parent links form a cycle.
@@ -171,7 +171,7 @@ fn run_through_faults(seed: u64) {
     let restarts_crashed_hosts = seed.is_multiple_of(2);
     for host in 0..fleet.hosts.len() {
         if restarts_crashed_hosts && !fleet.hosts[host].is_running() {
-            fleet.start(host);
+            fleet.start_host(host);
         }
     }
     for query in queries {
@@ -184,7 +184,7 @@ fn run_through_faults(seed: u64) {
 
 #[test]
 fn each_node_counts_once_through_faults_and_the_hierarchy_recovers() {
-    for seed in seeds(16) {
+    for seed in simulation_seed_range(16) {
         let outcome = std::panic::catch_unwind(|| run_through_faults(seed));
         assert!(outcome.is_ok(), "repeat it with GLANCE_SEEDS={seed}..{}", seed + 1);
     }
@@ -197,7 +197,7 @@ fn a_silent_parent_is_replaced_within_ten_seconds_and_its_subtree_answers_meanwh
         let mut fleet = settled_fleet(seed, settings, 12, 2);
         let deepest = (0..12).max_by_key(|&host| fleet.ancestors(host).len()).unwrap();
         let ancestors = fleet.ancestors(deepest);
-        let victim = fleet.pick_random(&ancestors);
+        let victim = fleet.pick_random_host(&ancestors);
         let coordinator =
             (0..12).find(|host| *host != deepest && !ancestors.contains(host)).unwrap();
 
@@ -218,7 +218,7 @@ fn a_restarted_node_is_not_ruled_out_by_its_old_summary() {
         let file = format!("/made/while{host}");
         fleet.crash(host, true);
         fleet.set_file_exists(host, file.as_bytes(), true);
-        fleet.start(host);
+        fleet.start_host(host);
         fleet
             .run_until(10 * SECOND, |fleet| hierarchy_of(&fleet.hosts[host]).is_attached())
             .unwrap();
@@ -237,7 +237,7 @@ fn a_restarted_node_is_not_ruled_out_by_its_old_summary() {
 fn a_summary_whose_lease_has_expired_rules_nothing_out() {
     let settings = HierarchySettings { lease: 2 * SECOND, ..HierarchySettings::default() };
     let mut fleet = settled_fleet(1, settings, 2, 1);
-    fleet.hosts[1].partition = 1;
+    fleet.hosts[1].network_partition_side = 1;
     assert_eq!(fleet.find(0, b"/absent").hosts_with(HostResult::Skipped), [1]);
 
     fleet.run_for(2 * SECOND);
@@ -266,17 +266,23 @@ fn a_node_whose_content_has_changed_moves_once() {
 #[test]
 fn a_root_at_its_memory_limit_holds_coarser_summaries_and_still_finds_every_file() {
     let max_memory_bytes = 64 << 10;
-    let settings =
-        HierarchySettings { max_memory_bytes, max_roots: 1, ..HierarchySettings::default() };
+    let settings = HierarchySettings {
+        max_neighbour_summary_bytes: max_memory_bytes,
+        max_roots: 1,
+        ..HierarchySettings::default()
+    };
     let mut fleet = SimulatedFleet::new(1, settings);
     let file = |host, number| format!("/{host}/{number}x{host}").into_bytes();
     for host in 0..8 {
-        fleet.join((0..4000).map(|number| file(host, number)).collect());
+        fleet.add_and_start_host((0..4000).map(|number| file(host, number)).collect());
     }
     settle(&mut fleet);
 
-    let (own_bytes, copy_bytes): (Vec<usize>, Vec<usize>) =
-        fleet.hosts.iter().map(|host| hierarchy_of(host).summary_bytes()).unzip();
+    let (own_bytes, copy_bytes): (Vec<usize>, Vec<usize>) = fleet
+        .hosts
+        .iter()
+        .map(|host| hierarchy_of(host).local_and_neighbour_summary_bytes())
+        .unzip();
     assert!(own_bytes.iter().sum::<usize>() > 4 * max_memory_bytes);
     assert!(copy_bytes.iter().all(|&bytes| bytes <= max_memory_bytes));
     for number in 0..200 {

@@ -5,10 +5,11 @@ use std::sync::LazyLock;
 use super::sample_queries::{merge_and_finalize, run_on_sample_entries};
 use super::stored::temporary_dir;
 use crate::daemon::config;
-use crate::frontend::http::{QueryRoute, query_routes};
-use crate::frontend::s3::{ChunkSplitter, XmlSchema};
+use crate::frontend::http::{QueryEndpoint, query_endpoints};
+use crate::frontend::s3::{AllowedXmlElements, ChunkSplitter};
 
-static ROUTES: LazyLock<Vec<QueryRoute>> = LazyLock::new(|| query_routes().collect());
+static HTTP_QUERY_ROUTES: LazyLock<Vec<QueryEndpoint>> =
+    LazyLock::new(|| query_endpoints().collect());
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let seeds = [
@@ -25,14 +26,16 @@ pub fn seeds() -> Vec<Vec<u8>> {
 }
 
 /// Parses the input according to its first byte: `/` for a URL, `C` for an `aws-chunked` body, `X` for S3's XML, and `T` for a TOML config file.
-pub fn parse_input(input: &[u8]) -> bool {
+pub fn fuzz_http_s3_and_config(input: &[u8]) -> bool {
     match input.split_first() {
         Some((b'/', url)) => run_http_query(&String::from_utf8_lossy(url)).is_some(),
         Some((b'C', body)) => {
             let mut splitter = ChunkSplitter::new();
-            body.chunks(7).all(|piece| splitter.split(piece.to_vec().into()).is_ok())
+            body.chunks(7).all(|piece| splitter.rechunk_next_bytes(piece.to_vec().into()).is_ok())
         }
-        Some((b'X', document)) => XmlSchema::DELETE_OBJECTS.check(document).is_ok(),
+        Some((b'X', document)) => {
+            AllowedXmlElements::DELETE_OBJECTS.reject_unsupported_content(document).is_ok()
+        }
         Some((b'T', text)) => {
             let dir = temporary_dir();
             std::fs::write(dir.path().join("config"), text).expect("there is room");
@@ -45,10 +48,11 @@ pub fn parse_input(input: &[u8]) -> bool {
 fn run_http_query(url: &str) -> Option<()> {
     let (name, query) = url.split_once('?')?;
     let pairs = query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    let route = ROUTES.iter().find(|route| route.name == name)?;
-    let request =
-        route.parse(pairs.map(|(name, value)| (name.into(), value.into())).collect()).ok()?;
-    let plan = request.command.plan(&request.now).ok()?;
+    let route = HTTP_QUERY_ROUTES.iter().find(|route| route.name == name)?;
+    let request = route
+        .parse_query_parameters(pairs.map(|(name, value)| (name.into(), value.into())).collect())
+        .ok()?;
+    let plan = request.command.to_plan(&request.request_time).ok()?;
     merge_and_finalize(run_on_sample_entries(&plan), &plan);
     Some(())
 }

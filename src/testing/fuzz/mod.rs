@@ -29,11 +29,15 @@ pub static TARGETS: [FuzzTarget; 9] = [
     FuzzTarget { name: "units", accepts: text::fuzz_units, seeds: text::unit_seeds },
     FuzzTarget { name: "sql", accepts: text::fuzz_sql, seeds: text::sql_seeds },
     FuzzTarget { name: "tokens", accepts: text::fuzz_tokens, seeds: text::token_seeds },
-    FuzzTarget { name: "exports", accepts: text::fuzz_nfs_exports, seeds: text::export_seeds },
-    FuzzTarget { name: "fronts", accepts: frontend::parse_input, seeds: frontend::seeds },
+    FuzzTarget { name: "exports", accepts: text::fuzz_nfs_exports, seeds: text::nfs_export_seeds },
+    FuzzTarget {
+        name: "fronts",
+        accepts: frontend::fuzz_http_s3_and_config,
+        seeds: frontend::seeds,
+    },
     FuzzTarget { name: "wire", accepts: wire::fuzz_messages, seeds: wire::message_seeds },
     FuzzTarget { name: "summaries", accepts: wire::fuzz_summaries, seeds: wire::summary_seeds },
-    FuzzTarget { name: "stored", accepts: stored::open_file, seeds: stored::seeds },
+    FuzzTarget { name: "stored", accepts: stored::fuzz_stored_file, seeds: stored::seeds },
 ];
 
 impl FuzzTarget {

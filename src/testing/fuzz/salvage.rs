@@ -7,14 +7,14 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use parking_lot::Mutex;
 
-use crate::cluster::membership::{MemberChange, MemberLog, NodeId, NodeIdentity, Roster};
+use crate::cluster::membership::{MemberChange, MemberLog, NodeId, NodeSecretKey, Roster};
 use crate::store::{
     EnvironmentError, Store, StoreEnvironment, StoreFileSystem, StoreRequest, StoreResponse,
     StoreSettings,
 };
 use crate::testing::machine::{SimulatedFileSystem, SimulatedMachine};
 
-const IDENTITY: NodeIdentity = NodeIdentity([1; 32]);
+const IDENTITY: NodeSecretKey = NodeSecretKey([1; 32]);
 
 /// The environment of a store whose node is the only member of its cluster.
 struct SingleNodeEnvironment;
@@ -56,7 +56,7 @@ impl StoreEnvironment for SingleNodeEnvironment {
 }
 
 /// Returns the manifest of an empty index.
-pub fn manifest_seed() -> Vec<u8> {
+pub fn empty_index_manifest_seed() -> Vec<u8> {
     let file_system = open_damaged_index(b"");
     file_system.read(Path::new("/state/objects-manifest"), None).expect("it has been written")
 }

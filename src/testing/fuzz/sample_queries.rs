@@ -5,11 +5,11 @@ use std::sync::{Arc, LazyLock};
 
 use jiff::ZonedDateTime;
 
-use crate::engine::summary::PlanFilter;
+use crate::engine::summary::NodePruningFilter;
 use crate::frontend::cli;
 use crate::query::{
-    self, Answer, Collector, Entry, EntrySelector, HardLinkCounting, InodeAttributes, Partial,
-    Plan, sql,
+    self, Answer, Collector, Entry, EntrySelector, HardLinkCounting, InodeAttributes,
+    PartialResult, Plan, sql,
 };
 
 /// The current time for all fuzz targets. It is fixed so that an input always behaves the same.
@@ -40,10 +40,10 @@ pub static PLANS: LazyLock<Vec<Plan>> = LazyLock::new(|| {
 });
 
 /// Runs a plan over three made-up files, one of which has extreme attributes.
-pub fn run_on_sample_entries(plan: &Plan) -> Partial {
+pub fn run_on_sample_entries(plan: &Plan) -> PartialResult {
     let selector = EntrySelector::new(plan, "alpha");
     let mut collector = Collector::new(Arc::new(plan.clone()), None);
-    black_box(PlanFilter::for_plan(plan));
+    black_box(NodePruningFilter::for_plan(plan));
     black_box(selector.may_select_below(b"/a", 1));
     let extreme = InodeAttributes {
         size: u64::MAX,
@@ -52,19 +52,19 @@ pub fn run_on_sample_entries(plan: &Plan) -> Partial {
         ..InodeAttributes::default()
     };
     for entry in [
-        Entry::file_at(b"/a/b.txt"),
-        Entry::file_at(b"/c.txt"),
-        Entry { attributes: &extreme, ..Entry::file_at(b"/a/\xff.doc") },
+        Entry::test_file_at(b"/a/b.txt"),
+        Entry::test_file_at(b"/c.txt"),
+        Entry { attributes: &extreme, ..Entry::test_file_at(b"/a/\xff.doc") },
     ] {
-        black_box(selector.may_select(&entry));
-        black_box(selector.selects(&entry));
-        collector.add(&entry);
+        black_box(selector.passes_name_conditions(&entry));
+        black_box(selector.passes_attribute_conditions(&entry));
+        collector.add_entry(&entry);
     }
     collector.take_partial(HardLinkCounting::Once)
 }
 
 /// Merges a partial result with a copy of itself, and turns it into an answer.
-pub fn merge_and_finalize(mut partial: Partial, plan: &Plan) {
+pub fn merge_and_finalize(mut partial: PartialResult, plan: &Plan) {
     if partial.merge(partial.clone(), plan).is_ok() {
         black_box(query::meets_error_target(&partial, plan));
         // A sum that overflows is an error, which is acceptable as long as it does not panic.

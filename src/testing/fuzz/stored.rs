@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use super::sample_queries::{PLANS, QUERIES};
 use crate::base::envelope::{self, Stored};
-use crate::cluster::membership::{IssuedInvites, NodeIdentity, Roster, StoredMemberLog};
+use crate::cluster::membership::{IssuedInvites, NodeSecretKey, Roster, StoredMemberLog};
 use crate::daemon::TokenSecrets;
 use crate::engine::similarity::nest::{NestIndex, SearchEffort};
 use crate::query::{FEATURE_DIMENSIONS, MaskedFeatures};
@@ -43,20 +43,20 @@ pub fn temporary_dir() -> TempDir {
 
 /// Returns the magic number that identifies a file's format. It takes the last one in the file,
 /// because a segment of the similarity index has its own at the end.
-fn last_magic(bytes: &[u8]) -> Option<&[u8]> {
+fn last_magic_number(bytes: &[u8]) -> Option<&[u8]> {
     let start = memchr::memmem::rfind(bytes, b"GLNC-")?;
     bytes.get(start..start + 8)
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let mut seeds = vec![super::salvage::manifest_seed()];
+    let mut seeds = vec![super::salvage::empty_index_manifest_seed()];
     for (path, bytes) in FIXTURE_FILES.iter() {
         if path.ends_with("objects") {
             // The object index is a database, so each envelope in it becomes a seed of its own.
             for start in memchr::memmem::find_iter(bytes, b"GLNC-") {
                 seeds.extend(envelope_at(bytes, start).map(Vec::from));
             }
-        } else if last_magic(bytes).is_some() {
+        } else if last_magic_number(bytes).is_some() {
             seeds.push(bytes.clone());
         }
     }
@@ -77,13 +77,14 @@ fn envelope_at(bytes: &[u8], start: usize) -> Option<&[u8]> {
 /// Copies part of the fixture to a temporary directory, with `input` in place of each file of the same format.
 ///
 /// `fixture_dir` is `disk`, or a subdirectory of `state` whose one root is copied.
-pub fn fixture_dir_with(fixture_dir: &str, input: &[u8]) -> TempDir {
+pub fn copy_fixture_substituting_input(fixture_dir: &str, input: &[u8]) -> TempDir {
     let dir = temporary_dir();
     let stripped_components = if fixture_dir == "disk" { 1 } else { 3 };
     for (path, bytes) in FIXTURE_FILES.iter().filter(|(path, _)| path.starts_with(fixture_dir)) {
         let relative: PathBuf = path.iter().skip(stripped_components).collect();
         let file = dir.path().join(relative);
-        let content = if last_magic(bytes) == last_magic(input) { input } else { bytes };
+        let content =
+            if last_magic_number(bytes) == last_magic_number(input) { input } else { bytes };
         std::fs::create_dir_all(file.parent().unwrap_or(&file)).expect("there is room");
         std::fs::write(file, content).expect("there is room");
     }
@@ -92,44 +93,44 @@ pub fn fixture_dir_with(fixture_dir: &str, input: &[u8]) -> TempDir {
 
 /// Opens the similarity index in `dir`, searches and changes it, and returns the paths that the search found.
 pub fn indexed_paths(dir: &Path) -> Option<Vec<Vec<u8>>> {
-    let mut index = NestIndex::open(dir).ok()??.into_unreconciled();
+    let mut index = NestIndex::open_for_reconciling(dir).ok()??.into_unreconciled();
     let mut paths = Vec::new();
     let mut record_path = |_, path: &[u8]| {
         paths.push(path.to_vec());
         ControlFlow::Continue(())
     };
     let target = MaskedFeatures::unmasked([0; FEATURE_DIMENSIONS]);
-    index.search(&target, SearchEffort::Probes(8), 100, &mut record_path).ok()?;
+    index.search(&target, SearchEffort::ExtraProbedCells(8), 100, &mut record_path).ok()?;
     index.insert([1; FEATURE_DIMENSIONS], b"/new").ok()?;
     index.remove(&[2; FEATURE_DIMENSIONS], b"/old").ok()?;
-    index.finish_loading().ok()?;
+    index.finish_initial_load().ok()?;
     black_box(index.needs_new_hash_functions());
     Some(paths)
 }
 
 /// Opens the input as the kind of stored file that its magic number names, and returns whether it was valid.
-pub fn open_file(input: &[u8]) -> bool {
+pub fn fuzz_stored_file(input: &[u8]) -> bool {
     fn open<T: Stored>(bytes: &[u8]) -> Option<T> {
         envelope::decode_envelope(bytes, Path::new("input")).ok()
     }
-    match last_magic(input).unwrap_or_default() {
+    match last_magic_number(input).unwrap_or_default() {
         b"GLNC-CAT" | b"GLNC-HIS" | b"GLNC-TOT" => {
             let plans = &PLANS[..QUERIES.len() + 2];
-            let dir = fixture_dir_with("state/catalog", input);
+            let dir = copy_fixture_substituting_input("state/catalog", input);
             crate::engine::catalog::inspect_catalog_files(dir.path(), plans).is_some()
         }
         b"GLNC-NST" | b"GLNC-SEG" => {
-            indexed_paths(fixture_dir_with("state/nest", input).path()).is_some()
+            indexed_paths(copy_fixture_substituting_input("state/nest", input).path()).is_some()
         }
-        b"GLNC-KEY" => open::<NodeIdentity>(input).map(|identity| identity.id()).is_some(),
+        b"GLNC-KEY" => open::<NodeSecretKey>(input).map(|identity| identity.id()).is_some(),
         b"GLNC-MEM" => {
             let Some(stored) = open::<StoredMemberLog>(input) else { return false };
             let Ok(log) = stored.into_verified_log() else { return false };
-            let layouts = LayoutHistory::default().updated_from(&log).unwrap_or_default();
-            if let Some(layout) = layouts.target() {
-                black_box(layout.replicas(PlacementHash::of(b"a")));
+            let layouts = LayoutHistory::default().rebuilt_if_log_changed(&log).unwrap_or_default();
+            if let Some(layout) = layouts.target_version() {
+                black_box(layout.replica_nodes(PlacementHash::of(b"a")));
             }
-            layouts.preview(&Roster::from_log(&log));
+            layouts.preview_layout_for_roster(&Roster::from_log(&log));
             true
         }
         b"GLNC-INV" => open::<IssuedInvites>(input).is_some_and(|mut invites| {
@@ -143,15 +144,16 @@ pub fn open_file(input: &[u8]) -> bool {
             let file_system = Arc::new(SimulatedFileSystem(machine, 0));
             file_system.write(Path::new("/state/disks"), &[input]).expect("it is in memory");
             let disks = BlockStore::open(
-                NodeIdentity([1; 32]).id(),
+                NodeSecretKey([1; 32]).id(),
                 file_system,
                 "/state".into(),
                 Default::default(),
             );
-            disks.map(|disks| disks.reports()).is_ok()
+            disks.map(|disks| disks.disk_reports()).is_ok()
         }
         b"GLNC-BLK" | b"GLNC-DSK" => {
-            crate::store::count_intact_blocks(fixture_dir_with("disk", input).path()) > Some(0)
+            crate::store::count_intact_blocks(copy_fixture_substituting_input("disk", input).path())
+                > Some(0)
         }
         b"GLNC-MAN" => {
             super::salvage::open_damaged_index(input);
@@ -163,7 +165,12 @@ pub fn open_file(input: &[u8]) -> bool {
             let Some(record) = open::<ObjectRecord>(input) else {
                 return open::<AccessKey>(input).is_some();
             };
-            black_box((record.size(), record.blocks(), record.etag(), record.key.as_part()));
+            black_box((
+                record.size(),
+                record.block_ids_and_hashes(),
+                record.etag(),
+                record.key.split_part_key(),
+            ));
             true
         }
     }

@@ -7,7 +7,7 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::TestRunner;
 
 use super::{FuzzTarget, TARGETS, stored};
-use crate::testing::property_config;
+use crate::testing::seeded_proptest_config;
 
 /// Bytes that are likely to upset a parser when they replace another.
 const DAMAGING_BYTES: &[u8] = b"\0\x01\x7f\xff\\[";
@@ -35,12 +35,13 @@ fn each_target_accepts_its_seeds_and_survives_damage_to_them() {
         }
 
         let damage = (any::<Index>(), any::<Index>(), select(DAMAGING_BYTES));
-        let result = TestRunner::new(property_config(200)).run(&damage, |(seed, offset, byte)| {
-            let mut input = seed.get(&seeds).clone();
-            *offset.get_mut(&mut input) = byte;
-            target.run(&input);
-            Ok(())
-        });
+        let result =
+            TestRunner::new(seeded_proptest_config(200)).run(&damage, |(seed, offset, byte)| {
+                let mut input = seed.get(&seeds).clone();
+                *offset.get_mut(&mut input) = byte;
+                target.run(&input);
+                Ok(())
+            });
         assert!(result.is_ok(), "{}: {result:?}", target.name);
         assert!(seeds.iter().any(|seed| rejects_some_damage(target, seed)), "{}", target.name);
     }
@@ -61,11 +62,12 @@ fn inputs_that_once_crashed_a_target_do_not_panic() {
 /// Starting a node on the fixture would not test these files: the fixture's root has a different path there, so the node would silently rebuild them.
 #[test]
 fn the_fixtures_catalog_history_and_similarity_index_open_whole() {
-    let catalog_dir = stored::fixture_dir_with("state/catalog", b"");
+    let catalog_dir = stored::copy_fixture_substituting_input("state/catalog", b"");
     let (names, cells) =
         crate::engine::catalog::inspect_catalog_files(catalog_dir.path(), &[]).unwrap();
     let mut paths =
-        stored::indexed_paths(stored::fixture_dir_with("state/nest", b"").path()).unwrap();
+        stored::indexed_paths(stored::copy_fixture_substituting_input("state/nest", b"").path())
+            .unwrap();
     paths.sort();
 
     assert_eq!(names.join(&b' '), b". notes.txt papers report.pdf");

@@ -9,11 +9,11 @@ use super::sample_queries::{NOW, QUERIES, merge_and_finalize, run_on_sample_entr
 use crate::base::times;
 use crate::base::{path, units};
 use crate::cluster::membership::{
-    ClusterId, InviteSecret, InviteToken, NodeIdentity, Weight, redact_invite_tokens,
+    ClusterId, InviteSecret, InviteToken, NodeSecretKey, Weight, redact_invite_tokens,
 };
 use crate::daemon::{LocalUser, TokenSecrets, config};
 use crate::engine::summary::{
-    CountChange, CountingSummary, PlanFilter, Summary, for_each_entry_key,
+    CountChange, CountingSummary, NodePruningFilter, Summary, for_each_entry_key,
 };
 use crate::engine::xml;
 use crate::query::{CaseSensitivity, LikePattern, ParsedFileName, Pattern, sql};
@@ -51,9 +51,9 @@ pub fn fuzz_patterns(input: &[u8]) -> bool {
     let mut absolute = b"/".to_vec();
     absolute.extend(subject.iter().filter(|&&byte| byte != 0));
     let file_path = path::normalize(&absolute);
-    let name = &file_path[path::name_offset(&file_path)..];
+    let name = &file_path[path::file_name_offset(&file_path)..];
     ParsedFileName::parse(name);
-    query::hints::for_pattern(source, false);
+    query::hints::for_find_pattern(source, false);
     // The name may be rejected as an exclusion, but must not cause a panic.
     drop(config::compile_exclusions(&[OsString::from_vec(name.to_vec()).into()], &[]));
     for case in [CaseSensitivity::Sensitive, CaseSensitivity::Insensitive] {
@@ -62,14 +62,16 @@ pub fn fuzz_patterns(input: &[u8]) -> bool {
             black_box(like.matches_all_with_prefix(&file_path));
         }
     }
-    for pattern in [Pattern::glob(source), Pattern::for_xml_elements(source)].iter().flatten() {
+    for pattern in
+        [Pattern::for_exclude(source), Pattern::for_xml_elements(source)].iter().flatten()
+    {
         black_box(pattern.matches(&file_path, name));
     }
 
     let Ok(pattern) = Pattern::for_find(source) else { return false };
     if pattern.matches(&file_path, name) {
         assert!(file_path == b"/" || pattern.may_match_below(path::ancestor(&file_path, 1)));
-        let filter = PlanFilter::for_plan(&query::shorthand::find(pattern, None));
+        let filter = NodePruningFilter::for_plan(&query::shorthand::find_plan(pattern, None));
         assert!(filter.is_none_or(|filter| filter.rules_out(&summary_of(&file_path)).is_none()));
     }
     true
@@ -107,8 +109,8 @@ pub fn fuzz_units(input: &[u8]) -> bool {
     let text = &String::from_utf8_lossy(input);
     [
         units::parse_size(text).map(|size| units::format_size(size as f64)).is_ok(),
-        units::parse_time_span(text, &NOW).is_ok(),
-        units::parse_duration(text).is_ok(),
+        units::parse_time_span_nanos(text, &NOW).is_ok(),
+        units::parse_positive_duration(text).is_ok(),
         times::parse_time(text, &NOW).is_ok(),
         units::parse_fraction(text).is_ok(),
         text.parse::<Weight>().map(|weight| weight.to_string()).is_ok(),
@@ -118,7 +120,7 @@ pub fn fuzz_units(input: &[u8]) -> bool {
     .contains(&true)
 }
 
-pub fn export_seeds() -> Vec<Vec<u8>> {
+pub fn nfs_export_seeds() -> Vec<Vec<u8>> {
     to_seeds(&["/srv *(ro,fsid=0)\n\"/srv/my home\" a(rw) \\\n b(ro) # c\n/x\\040y *\n", "/a b"])
 }
 
@@ -145,12 +147,12 @@ pub fn fuzz_sql(input: &[u8]) -> bool {
     }
 }
 
-fn fixed_secrets() -> TokenSecrets {
+fn fixed_token_secrets() -> TokenSecrets {
     postcard::from_bytes(&[7; 64]).expect("it is two keys")
 }
 
 pub fn token_seeds() -> Vec<Vec<u8>> {
-    let issuer = NodeIdentity([1; 32]).id();
+    let issuer = NodeSecretKey([1; 32]).id();
     let addresses = vec!["/ip4/127.0.0.1/tcp/1".into()];
     let invite = InviteToken {
         cluster: ClusterId::new(issuer, 0),
@@ -163,7 +165,8 @@ pub fn token_seeds() -> Vec<Vec<u8>> {
         postcard::from_bytes::<LocalUser>(&[9, 2, 4, 9]).expect("it is a user in two groups");
     to_seeds(&[
         &invite.to_secret_string(),
-        &fixed_secrets().issue_web_token(&user, SystemTime::UNIX_EPOCH + Duration::from_secs(9)),
+        &fixed_token_secrets()
+            .issue_web_token(&user, SystemTime::UNIX_EPOCH + Duration::from_secs(9)),
     ])
 }
 
@@ -171,8 +174,9 @@ pub fn token_seeds() -> Vec<Vec<u8>> {
 pub fn fuzz_tokens(input: &[u8]) -> bool {
     let text = &String::from_utf8_lossy(input);
     black_box(redact_invite_tokens(text));
-    black_box(fixed_secrets().is_metrics_token(text));
-    let is_web_token = fixed_secrets().verify_web_token(text, SystemTime::UNIX_EPOCH).is_some();
+    black_box(fixed_token_secrets().is_metrics_token(text));
+    let is_web_token =
+        fixed_token_secrets().verify_web_token(text, SystemTime::UNIX_EPOCH).is_some();
     let Ok(invite) = text.parse::<InviteToken>() else { return is_web_token };
     for address in &invite.addresses {
         black_box(address.parse::<rpc::NodeAddress>().is_ok());

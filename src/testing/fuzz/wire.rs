@@ -11,7 +11,7 @@ use tokio::io::AsyncReadExt;
 use super::sample_queries::{PLANS, merge_and_finalize, run_on_sample_entries};
 use super::text::summary_of;
 use crate::cluster::hierarchy::{HierarchyMessage, HierarchySettings, SubQuery};
-use crate::cluster::membership::{InviteSecret, MemberLog, NodeIdentity};
+use crate::cluster::membership::{InviteSecret, MemberLog, NodeSecretKey};
 use crate::engine::summary::{SummaryDelta, SummarySketch};
 use crate::rpc::{
     CommandExtension, HierarchyBatch, MembershipMessage, MessageReceiver, MessageSender,
@@ -31,7 +31,7 @@ const STORE_RESPONSE_TAG: u8 = 5;
 /// The tag of a reply to the first sample plan. Each higher tag is that of a reply to the next plan.
 const FIRST_REPLY_TAG: u8 = 6;
 
-fn run_without_blocking<T>(work: impl Future<Output = T>) -> T {
+fn poll_once_expecting_ready<T>(work: impl Future<Output = T>) -> T {
     tokio::task::unconstrained(work).now_or_never().expect("it is all in memory")
 }
 
@@ -42,13 +42,13 @@ fn encode_seed(
 ) -> Vec<u8> {
     let (near, mut far) = tokio::io::duplex(1 << 20);
     let mut bytes = vec![tag];
-    run_without_blocking(send(&mut RpcChannel::new(near).sender)).expect("it is small");
-    run_without_blocking(far.read_to_end(&mut bytes)).expect("it is there");
+    poll_once_expecting_ready(send(&mut RpcChannel::new(near).sender)).expect("it is small");
+    poll_once_expecting_ready(far.read_to_end(&mut bytes)).expect("it is there");
     bytes
 }
 
 pub fn message_seeds() -> Vec<Vec<u8>> {
-    let identity = NodeIdentity([1; 32]);
+    let identity = NodeSecretKey([1; 32]);
     let mut seeds = query_seeds(&identity);
     seeds.extend(membership_seeds(&identity));
     seeds.extend(store_seeds(StoreEncoding::Postcard));
@@ -56,9 +56,13 @@ pub fn message_seeds() -> Vec<Vec<u8>> {
     seeds
 }
 
-fn membership_seeds(identity: &NodeIdentity) -> [Vec<u8>; 3] {
+fn membership_seeds(identity: &NodeSecretKey) -> [Vec<u8>; 3] {
     let log = MemberLog::found_cluster(identity, "alpha", 0).expect("the name is short");
-    let hello = SyncHello { instance: 1, digest: [0; 32], admission_chain: Vec::new() };
+    let hello = SyncHello {
+        process_instance_id: 1,
+        member_log_digest: [0; 32],
+        admission_chain: Vec::new(),
+    };
     let messages = [
         MembershipMessage::Records(log.records().collect()),
         MembershipMessage::Join { secret: InviteSecret([2; 16]), name: "beta".into() },
@@ -71,7 +75,7 @@ fn membership_seeds(identity: &NodeIdentity) -> [Vec<u8>; 3] {
 
 /// Returns one of each kind of message about the object store, in the given encoding.
 fn store_seeds(encoding: StoreEncoding) -> [Vec<u8>; 4] {
-    let key = ObjectKey::hidden("a", &[b"b"]);
+    let key = ObjectKey::new_hidden("a", &[b"b"]);
     let command = StoreCommand::Put(key.clone());
     let command_reply = StoreCommandReply::UnderReplicated(key.clone(), true);
     let request =
@@ -98,7 +102,7 @@ fn store_seeds(encoding: StoreEncoding) -> [Vec<u8>; 4] {
 }
 
 /// Returns a request and a reply for the status of nodes, and for each sample plan.
-fn query_seeds(identity: &NodeIdentity) -> Vec<Vec<u8>> {
+fn query_seeds(identity: &NodeSecretKey) -> Vec<Vec<u8>> {
     let sub_query = || SubQuery::initial(identity.id(), vec![identity.id()]);
     let status_request =
         RpcRequest::node_status(sub_query(), StatusOptions { settle: true, include_workers: true });
@@ -116,7 +120,9 @@ fn query_seeds(identity: &NodeIdentity) -> Vec<Vec<u8>> {
         };
         seeds.push(encode_seed(REQUEST_TAG, async |sender| sender.send_request(request).await));
         seeds.push(encode_seed(tag, async |sender| {
-            sender.send_reply(RpcReply::Partial(run_on_sample_entries(plan).into())).await
+            sender
+                .send_reply(RpcReply::FinalPartialAnswer(run_on_sample_entries(plan).into()))
+                .await
         }));
     }
     seeds
@@ -127,10 +133,15 @@ pub fn fuzz_messages(input: &[u8]) -> bool {
     let Some((&tag, bytes)) = input.split_first() else { return false };
     let mut receiver = RpcChannel::new(Cursor::new(bytes.to_vec())).receiver;
     receiver.read_timeout = None;
-    run_without_blocking(receive(tag, &mut receiver)).map_err(|error| error.to_string()).is_ok()
+    poll_once_expecting_ready(receive_and_exercise_message(tag, &mut receiver))
+        .map_err(|error| error.to_string())
+        .is_ok()
 }
 
-async fn receive(tag: u8, receiver: &mut MessageReceiver) -> Result<(), RpcError> {
+async fn receive_and_exercise_message(
+    tag: u8,
+    receiver: &mut MessageReceiver,
+) -> Result<(), RpcError> {
     match tag {
         REQUEST_TAG => {
             if let RpcRequest::Query { plan, .. } | RpcRequest::SubQuery { plan, .. } =
@@ -146,7 +157,7 @@ async fn receive(tag: u8, receiver: &mut MessageReceiver) -> Result<(), RpcError
         STORE_RESPONSE_TAG => drop(receiver.receive_store_response().await?),
         FIRST_REPLY_TAG.. => {
             let plan = &PLANS[usize::from(tag - FIRST_REPLY_TAG) % PLANS.len()];
-            if let RpcReply::Partial(partial) | RpcReply::Estimate(partial) =
+            if let RpcReply::FinalPartialAnswer(partial) | RpcReply::InterimEstimate(partial) =
                 receiver.receive_reply(Some(plan)).await?
             {
                 merge_and_finalize(*partial, plan);
@@ -163,7 +174,7 @@ fn small_fleet() -> SimulatedFleet {
         SimulatedFleet::new(0, HierarchySettings { max_roots: 2, ..HierarchySettings::default() });
     fleet.captured_batches = Some(Vec::new());
     for index in 0..NODE_COUNT {
-        fleet.join(vec![b"/a/b".into(), format!("/a/{index}").into()]);
+        fleet.add_and_start_host(vec![b"/a/b".into(), format!("/a/{index}").into()]);
     }
     fleet.run_for(Duration::from_secs(2));
     fleet.set_file_exists(NODE_COUNT - 1, b"/a/new", true);
@@ -192,25 +203,31 @@ pub fn fuzz_summaries(input: &[u8]) -> bool {
     let to = usize::from(link) % NODE_COUNT;
     if from < NODE_COUNT && from != to {
         let mut fleet = small_fleet();
-        fleet.deliver(from, to, bytes);
+        fleet.deliver_hierarchy_batch(from, to, bytes);
         // The search is for an absent file, because a forged summary may legitimately rule out one that exists.
         fleet.start_search(to, b"/a/absent");
         fleet.run_for(Duration::from_secs(3));
     }
     let mut summary = summary_of(b"/a/b");
     for message in batch.messages {
-        let shape = summary.shape();
+        let shape = summary.filter_sizes();
         match message {
-            HierarchyMessage::Probe { sketch: Some(sketch), .. } => {
+            HierarchyMessage::ProbeParentCandidate { sketch: Some(sketch), .. } => {
                 black_box(sketch.similarity(&SummarySketch::from_summaries(&[&summary])));
                 black_box(sketch.fraction_contained_in(&summary));
             }
-            HierarchyMessage::Subscribe(subscription) => {
-                drop(SummaryDelta::for_union(&[summary.clone()], subscription.min_shape, None))
-            }
+            HierarchyMessage::Subscribe(subscription) => drop(SummaryDelta::for_updating_union(
+                &[summary.clone()],
+                subscription.min_shape,
+                None,
+            )),
             HierarchyMessage::Update(update) => {
                 let Some(changed) = summary.apply(update.delta) else { continue };
-                SummaryDelta::for_union(&[summary.clone()], shape, Some((shape, &[&changed])));
+                SummaryDelta::for_updating_union(
+                    &[summary.clone()],
+                    shape,
+                    Some((shape, &[&changed])),
+                );
                 SummarySketch::from_summaries(&[&summary]);
                 summary.halve_filter_ranges();
             }

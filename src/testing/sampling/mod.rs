@@ -18,7 +18,7 @@ use crate::query::{Answer, meets_error_target};
 pub struct SamplingHarness(InMemoryTree);
 
 /// The answer to one run of a query, and what it cost.
-pub struct SamplingTrial {
+pub struct SampledQueryResult {
     pub rows: Vec<Vec<EstimatedValue>>,
     pub exact: bool,
     pub dirs_read: u64,
@@ -28,7 +28,7 @@ pub struct SamplingTrial {
 /// One cell of an answer, with its confidence interval.
 #[derive(Clone, Debug, PartialEq)]
 pub struct EstimatedValue {
-    pub text: Vec<u8>,
+    pub cell_text: Vec<u8>,
     pub value: f64,
     /// The lower end of the interval. Both ends equal `value` if the cell is exact.
     pub low: f64,
@@ -41,12 +41,12 @@ impl SamplingHarness {
     pub fn load(dir: &Path) -> Result<Self> {
         let request = PathRequest { path: walk::to_absolute_path(dir)?, ..PathRequest::default() };
         let located = walk::locate_start_dirs(&[request], &[], &[], None)?;
-        let start = located.starts.first().context("no such directory")?;
+        let start = located.start_dirs.first().context("no such directory")?;
         Ok(Self(InMemoryTree::load(start)?))
     }
 
     /// Runs the query that these command-line arguments describe. They must not include a path.
-    pub fn run_query(&self, args: &[&str]) -> Result<SamplingTrial> {
+    pub fn run_query(&self, args: &[&str]) -> Result<SampledQueryResult> {
         let plan = Arc::new(cli::plan_from_args(args)?);
         let located = self.0.to_located_paths();
         let context = WalkContext::new(self.0.clone(), plan.clone(), "lab", located, Vec::new());
@@ -54,7 +54,7 @@ impl SamplingHarness {
             deadline: None,
             is_stopped: &|| false,
             emit_rows: &mut drop,
-            review_estimate: &mut |partial| !meets_error_target(&partial, &plan),
+            on_running_estimate: &mut |partial| !meets_error_target(&partial, &plan),
         };
         let partial = sampling::walk_or_sample(&Arc::new(context), &mut control)?;
         let answer = Answer::new(partial, &plan)?;
@@ -65,15 +65,15 @@ impl SamplingHarness {
             for (column, cell) in row.cells.iter().enumerate() {
                 let text = cell.as_text().unwrap_or_default().into();
                 let value = cell.as_f64().unwrap_or(0.0);
-                let interval = row.intervals.get(column).and_then(Option::as_ref);
+                let interval = row.confidence_intervals.get(column).and_then(Option::as_ref);
                 let (low, high) = interval.map_or((value, value), |interval| interval.bounds());
-                values.push(EstimatedValue { text, value, low, high });
+                values.push(EstimatedValue { cell_text: text, value, low, high });
             }
             rows.push(values);
         }
-        Ok(SamplingTrial {
+        Ok(SampledQueryResult {
             rows,
-            exact: answer.exact,
+            exact: answer.is_exact,
             dirs_read: answer.cost.dirs_read,
             files_statted: answer.cost.files_statted,
         })

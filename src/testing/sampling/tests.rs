@@ -9,7 +9,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
-use crate::testing::{EstimatedValue, SamplingHarness, SamplingTrial};
+use crate::testing::{EstimatedValue, SampledQueryResult, SamplingHarness};
 
 const METHODS: [&str; 3] = ["--method=adaptive", "--method=breadth-first", "--method=descent"];
 const COUNT_SQL: &str = "SELECT COUNT(*) FROM files";
@@ -47,7 +47,11 @@ fn generate_tree(adjust: impl FnOnce(&Path)) -> SamplingHarness {
 static HARNESS: LazyLock<SamplingHarness> = LazyLock::new(|| generate_tree(|_| {}));
 
 /// Runs one query with each of the seeds from 0 up to `seed_count`.
-fn run_trials(harness: &SamplingHarness, args: &[&str], seed_count: u64) -> Vec<SamplingTrial> {
+fn run_trials(
+    harness: &SamplingHarness,
+    args: &[&str],
+    seed_count: u64,
+) -> Vec<SampledQueryResult> {
     let trial = |seed| harness.run_query(&[args, &[&format!("--seed={seed}")]].concat()).unwrap();
     (0..seed_count).map(trial).collect()
 }
@@ -123,8 +127,10 @@ fn each_group_and_each_row_of_du_has_an_interval_that_contains_its_true_value() 
             let mut cell_count = 0;
             for trial in run_trials(&HARNESS, &[query, &[limit]].concat(), 10) {
                 for row in trial.rows {
-                    let expected =
-                        exact.iter().find(|expected| expected[0].text == row[0].text).unwrap();
+                    let expected = exact
+                        .iter()
+                        .find(|expected| expected[0].cell_text == row[0].cell_text)
+                        .unwrap();
                     for (estimate, expected) in row.iter().zip(expected).skip(1) {
                         // A figure that is presented as exact must be right.
                         assert!(

@@ -23,7 +23,7 @@ fn assert_reports_hung_disk(store: &Store) {
 
 #[tokio::test(start_paused = true)]
 async fn a_hung_disk_holds_a_bounded_number_of_requests_and_catches_up_afterwards() {
-    let cluster = StoreCluster::start_for_scenario().await;
+    let cluster = StoreCluster::start_without_faults().await;
     let store = cluster.store(0).unwrap();
     cluster.hosts[1].hang_disks();
 
@@ -46,7 +46,7 @@ async fn a_hung_disk_holds_a_bounded_number_of_requests_and_catches_up_afterward
 
 #[tokio::test(start_paused = true)]
 async fn a_hung_disk_is_noticed_by_slow_requests_that_wait_behind_a_resync() {
-    let cluster = StoreCluster::start_for_scenario().await;
+    let cluster = StoreCluster::start_without_faults().await;
     let writer = cluster.store(0).unwrap();
     let hung_replica = cluster.store(1).unwrap();
     cluster.hosts[1].hang_disks();
@@ -64,7 +64,7 @@ async fn a_hung_disk_is_noticed_by_slow_requests_that_wait_behind_a_resync() {
 
 #[tokio::test(start_paused = true)]
 async fn puts_and_checks_through_a_hung_node_are_eventually_refused() {
-    let cluster = StoreCluster::start_for_scenario().await;
+    let cluster = StoreCluster::start_without_faults().await;
     let store = cluster.store(1).unwrap();
     let mut upload = store.client.begin_upload(key(0));
     upload.write_stream(stream::iter([Ok(CONTENT.to_vec())])).await.unwrap();
@@ -89,14 +89,14 @@ async fn puts_and_checks_through_a_hung_node_are_eventually_refused() {
 
 #[tokio::test(start_paused = true)]
 async fn a_writer_buffers_few_blocks_for_a_hung_replica_and_waits_for_it_once() {
-    let cluster = StoreCluster::start_for_scenario().await;
+    let cluster = StoreCluster::start_without_faults().await;
     let store = cluster.store(3).unwrap();
     let put_all = async || {
         let started_at = Instant::now();
         let mut most_in_flight = 0;
         for number in 0..100 {
             put(&store, number).await.unwrap();
-            let in_flight = Arc::strong_count(&cluster.hosts[3].blocks_in_flight) - 1;
+            let in_flight = Arc::strong_count(&cluster.hosts[3].in_flight_block_refcount) - 1;
             most_in_flight = most_in_flight.max(in_flight);
         }
         (started_at.elapsed(), most_in_flight)
@@ -113,7 +113,7 @@ async fn a_writer_buffers_few_blocks_for_a_hung_replica_and_waits_for_it_once() 
 
 #[tokio::test(start_paused = true)]
 async fn gets_wait_once_for_a_hung_replica_and_then_ask_the_others_first() {
-    let cluster = StoreCluster::start_for_scenario().await;
+    let cluster = StoreCluster::start_without_faults().await;
     let store = cluster.store(3).unwrap();
     for number in 0..30 {
         put(&store, number).await.unwrap();
@@ -136,7 +136,7 @@ async fn gets_wait_once_for_a_hung_replica_and_then_ask_the_others_first() {
 
 #[tokio::test(start_paused = true)]
 async fn a_put_that_a_full_state_directory_refuses_leaves_no_block() {
-    let cluster = StoreCluster::start_for_scenario().await;
+    let cluster = StoreCluster::start_without_faults().await;
     cluster.hosts[3].machine.lock().free_bytes = 0;
 
     let outcome = put(&cluster.store(3).unwrap(), 0).await;

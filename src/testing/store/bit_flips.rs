@@ -13,7 +13,7 @@ use super::clients::{ObjectShape, SimulatedClients};
 use super::cluster::{SECOND, STORAGE_NODES, StoreCluster, block_on, key};
 use super::failure::SimulationFailure;
 use crate::cluster::membership::MemberChange;
-use crate::testing::seeds;
+use crate::testing::simulation_seed_range;
 
 const INDEX_FILE: &str = "/state/objects";
 const REDB_PAGE_BYTES: usize = 4096;
@@ -24,7 +24,7 @@ const REDB_PAGE_BYTES: usize = 4096;
 /// the start of a page that has been written, where redb keeps its lengths and pointers.
 fn flip_index_bit(cluster: &StoreCluster, node: usize) {
     let mut machine = cluster.hosts[node].machine.lock();
-    let Some(index) = machine.content(Path::new(INDEX_FILE)) else { return };
+    let Some(index) = machine.file_content_ignoring_faults(Path::new(INDEX_FILE)) else { return };
     let (target_offsets, target_length): (Vec<usize>, usize) = match cluster.random_below(8) {
         0..3 => (memmem::find_iter(index, b"bucket/").collect(), 8),
         3..5 => (memmem::find_iter(index, b"GLNC-").collect(), 100),
@@ -41,7 +41,7 @@ fn flip_index_bit(cluster: &StoreCluster, node: usize) {
     let byte = target + cluster.random_below(target_length);
     if byte < index.len() {
         machine.flip_bit(Path::new(INDEX_FILE), 8 * byte + cluster.random_below(8));
-        *cluster.may_report_damage.lock() = true;
+        *cluster.has_unresolved_index_damage.lock() = true;
     }
 }
 
@@ -55,7 +55,7 @@ pub async fn damage_one_index(cluster: &Arc<StoreCluster>) {
             cluster.hosts[victim].machine.lock().crash();
         }
         flip_index_bit(cluster, victim);
-        cluster.start(victim).await;
+        cluster.start_node(victim).await;
     }
 }
 
@@ -63,7 +63,7 @@ const KEY_COUNT: usize = 24;
 
 /// Flips bits in an index whose records have no other copy, and checks what clients then see.
 /// Returns whether the store noticed damage, which a flip in a free page does not cause.
-async fn damage_the_only_copy(seed: u64) -> Result<bool, SimulationFailure> {
+async fn run_single_copy_damage_trial(seed: u64) -> Result<bool, SimulationFailure> {
     let cluster = StoreCluster::start_settled(seed, None).await?;
     cluster.apply_member_change(0, MemberChange::SetReplicas(1));
     cluster.wait_until_settled().await?;
@@ -79,7 +79,7 @@ async fn damage_the_only_copy(seed: u64) -> Result<bool, SimulationFailure> {
         assert!(clients.remove(&gateway, &key(number)).await);
     }
     sleep(2 * SECOND).await;
-    gateway.store.admin.check().await;
+    gateway.store.admin.scrub_and_repair_all_nodes().await;
     let needed_blocks = cluster.block_names();
     let list = async || gateway.store.client.list(Vec::new(), Vec::new()).try_concat().await;
     let objects = list().await?.len();
@@ -91,7 +91,7 @@ async fn damage_the_only_copy(seed: u64) -> Result<bool, SimulationFailure> {
     for _ in 0..3 {
         flip_index_bit(&cluster, victim);
     }
-    cluster.start(victim).await;
+    cluster.start_node(victim).await;
 
     // In the first round the gets run into the damage. The second round comes after a check has
     // found it.
@@ -107,15 +107,20 @@ async fn damage_the_only_copy(seed: u64) -> Result<bool, SimulationFailure> {
         {
             return Err(format!("a listing gives {} objects of {objects}", listed.len()).into());
         }
-        is_reported |=
-            gateway.store.admin.check().await.values().any(|report| report.error.is_some());
+        is_reported |= gateway
+            .store
+            .admin
+            .scrub_and_repair_all_nodes()
+            .await
+            .values()
+            .any(|report| report.error.is_some());
     }
     if is_any_refused && !is_reported {
         return Err("objects cannot be read, and a check reports nothing".to_string().into());
     }
 
     gateway.store.admin.accept_salvaged_records().await?;
-    gateway.store.admin.check().await;
+    gateway.store.admin.scrub_and_repair_all_nodes().await;
     if let Some(name) = needed_blocks.difference(&cluster.block_names()).next() {
         return Err(format!("the block {name} was deleted").into());
     }
@@ -125,8 +130,8 @@ async fn damage_the_only_copy(seed: u64) -> Result<bool, SimulationFailure> {
 #[test]
 fn with_one_copy_a_damaged_index_gives_no_wrong_answer_and_costs_no_block() {
     let mut noticed = 0;
-    for seed in seeds(8) {
-        match block_on(damage_the_only_copy(seed)) {
+    for seed in simulation_seed_range(8) {
+        match block_on(run_single_copy_damage_trial(seed)) {
             Ok(is_noticed) => noticed += usize::from(is_noticed),
             Err(failure) => panic!("{failure}\nrepeat it with GLANCE_SEEDS={seed}..{}", seed + 1),
         }

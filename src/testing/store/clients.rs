@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 use super::cluster::StoreCluster;
 use super::failure::SimulationFailure;
 use super::oracle::{LogicalTime, ObservedWrite, OperationHistory, ReadOutcome, WriteOutcome};
-use super::planted::CONTENT_MARKER;
+use super::planted::TEST_CONTENT_PREFIX;
 use crate::store::{
     BLOCK_BYTES, ObjectKey, ObjectMetadata, ObjectRecord, PartId, Store, StoreError,
 };
@@ -36,14 +36,15 @@ pub enum ObjectShape {
 /// have lost power since.
 pub struct GatewayNode {
     pub store: Arc<Store>,
-    clock_lead: Duration,
+    clock_ahead_by: Duration,
 }
 
 impl StoreCluster {
     /// Returns a node for a client to use, or `None` if it is down or has been removed.
     pub(super) fn gateway(&self, node: usize) -> Option<GatewayNode> {
         let clock_lead = Duration::from_micros(*self.hosts[node].clock_skew_micros.lock());
-        self.member_store(node).map(|store| GatewayNode { store, clock_lead })
+        self.store_if_running_member(node)
+            .map(|store| GatewayNode { store, clock_ahead_by: clock_lead })
     }
 
     /// Tries up to three random nodes, and returns the first that is a running member.
@@ -56,11 +57,11 @@ impl StoreCluster {
 pub struct SimulatedClients {
     cluster: Arc<StoreCluster>,
     history: RefCell<OperationHistory>,
-    pieces_made: Cell<u64>,
+    unique_content_counter: Cell<u64>,
 }
 
 /// Returns how many blocks the store should make of an object of this size from these clients.
-pub fn block_count(size: usize) -> usize {
+pub fn expected_block_count(size: usize) -> usize {
     if size <= MAX_INLINE_BYTES {
         0
     } else {
@@ -70,7 +71,7 @@ pub fn block_count(size: usize) -> usize {
 
 impl SimulatedClients {
     pub fn new(cluster: Arc<StoreCluster>) -> Self {
-        Self { cluster, history: RefCell::default(), pieces_made: Cell::new(0) }
+        Self { cluster, history: RefCell::default(), unique_content_counter: Cell::new(0) }
     }
 
     /// Has the oracle judge all operations so far. None of them may still be running.
@@ -88,15 +89,16 @@ impl SimulatedClients {
         };
         let mut content = Vec::new();
         for length in lengths {
-            self.pieces_made.update(|count| count + 1);
-            let pattern = [CONTENT_MARKER, &self.pieces_made.get().to_le_bytes()].concat();
+            self.unique_content_counter.update(|count| count + 1);
+            let pattern =
+                [TEST_CONTENT_PREFIX, &self.unique_content_counter.get().to_le_bytes()].concat();
             content.append(&mut pattern.repeat(length / pattern.len()));
         }
         content
     }
 
     fn now(&self) -> LogicalTime {
-        self.history.borrow_mut().now()
+        self.history.borrow_mut().advance_logical_time()
     }
 
     fn record_read(&self, key: &ObjectKey, began: LogicalTime, seen: ReadOutcome) {
@@ -104,7 +106,7 @@ impl SimulatedClients {
     }
 
     /// Runs a put, or a removal if there is no `content`. Returns whether it was acknowledged.
-    async fn write<T>(
+    async fn run_and_record_write<T>(
         &self,
         gateway: &GatewayNode,
         key: &ObjectKey,
@@ -125,7 +127,12 @@ impl SimulatedClients {
             }
             Err(_) => WriteOutcome::Refused,
         };
-        let write = ObservedWrite { began, content, clock_lead: gateway.clock_lead, outcome };
+        let write = ObservedWrite {
+            began_at: began,
+            content,
+            writer_clock_ahead_by: gateway.clock_ahead_by,
+            outcome,
+        };
         self.history.borrow_mut().record_write(&key.to_string(), write);
         outcome == WriteOutcome::Acknowledged
     }
@@ -137,11 +144,12 @@ impl SimulatedClients {
     async fn put_content(&self, gateway: &GatewayNode, key: &ObjectKey, content: Vec<u8>) -> bool {
         let pieces: Vec<_> = content.chunks(BLOCK_BYTES).map(|piece| Ok(piece.to_vec())).collect();
         let put = gateway.store.client.put(key.clone(), stream::iter(pieces));
-        self.write(gateway, key, Some(content), put).await
+        self.run_and_record_write(gateway, key, Some(content), put).await
     }
 
     pub async fn remove(&self, gateway: &GatewayNode, key: &ObjectKey) -> bool {
-        self.write(gateway, key, None, gateway.store.client.remove(key.clone())).await
+        self.run_and_record_write(gateway, key, None, gateway.store.client.remove(key.clone()))
+            .await
     }
 
     /// Returns the size of the object, or `None` if it is absent. The oracle judges the bytes.
@@ -185,7 +193,7 @@ impl SimulatedClients {
     ) -> Result<(), SimulationFailure> {
         let Ok(record) = gateway.store.client.get_record(key).await else { return Ok(()) };
         let held = self.cluster.block_names();
-        let is_lost = record.blocks().iter().any(|(id, _)| {
+        let is_lost = record.block_ids_and_hashes().iter().any(|(id, _)| {
             let name = format!("{}-{}-{}", HEXLOWER.encode(&id.upload.0), id.index, id.length);
             !held.contains(&name)
         });
@@ -218,7 +226,7 @@ impl SimulatedClients {
             } else if on_parts_read.await.is_err() {
                 return;
             }
-            self.interfere(&parts).await;
+            self.maybe_abort_or_resend_part(&parts).await;
         };
         futures::join!(self.complete_multipart_upload(key, &parts, parts_read), interference);
     }
@@ -250,15 +258,16 @@ impl SimulatedClients {
         let mut part_records = Vec::new();
         let completion = async {
             let mut upload = gateway.store.client.begin_upload(key.clone());
-            part_records =
-                upload.assemble_parts(parts.iter().map(|part| part.key.clone()).collect()).await?;
+            part_records = upload
+                .set_content_from_parts(parts.iter().map(|part| part.key.clone()).collect())
+                .await?;
             // The receiver has gone if the interference has come already, which is no error.
             parts_read.send(()).ok();
             // In this pause no record of the object names the parts, and their own records may go.
             self.cluster.sleep_random_millis_below(4000).await;
             upload.commit(ObjectMetadata::default()).await
         };
-        if !self.write(&gateway, key, Some(content), completion).await {
+        if !self.run_and_record_write(&gateway, key, Some(content), completion).await {
             return;
         }
         for part in &part_records {
@@ -267,8 +276,12 @@ impl SimulatedClients {
             let began = self.now();
             let is_stored = gateway.store.client.write_tombstone(part).await.is_ok();
             let outcome = WriteOutcome::InDoubt;
-            let write =
-                ObservedWrite { began, content: None, clock_lead: gateway.clock_lead, outcome };
+            let write = ObservedWrite {
+                began_at: began,
+                content: None,
+                writer_clock_ahead_by: gateway.clock_ahead_by,
+                outcome,
+            };
             self.history.borrow_mut().record_write(&part.key.to_string(), write);
             if !is_stored {
                 return;
@@ -277,7 +290,7 @@ impl SimulatedClients {
     }
 
     /// Does what another client may do during a completion: abort the upload, or send a part again.
-    async fn interfere(&self, parts: &[UploadedPart]) {
+    async fn maybe_abort_or_resend_part(&self, parts: &[UploadedPart]) {
         let Some(gateway) = self.cluster.random_gateway() else { return };
         match self.cluster.random_below(3) {
             0 => {
@@ -292,7 +305,7 @@ impl SimulatedClients {
 
     /// Removes the parts that unfinished uploads have left.
     pub async fn abort_all_uploads(&self, gateway: &GatewayNode) -> Result<(), SimulationFailure> {
-        let prefix = ObjectKey::hidden("parts", &[]).as_bytes().to_vec();
+        let prefix = ObjectKey::new_hidden("parts", &[]).as_bytes().to_vec();
         for part in gateway.store.client.list(prefix, Vec::new()).try_concat().await? {
             if let Err(error) = gateway.store.client.remove(part.key).await {
                 return Err(format!("a part cannot be removed: {error}").into());

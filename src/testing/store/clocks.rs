@@ -14,8 +14,8 @@ const LAST_WRITER: usize = 4;
 
 /// Writes each key three times, and makes the second write fail after it has reached one replica.
 /// Returns how many keys end up with the content of that second write.
-async fn count_late_writes(node_with_fast_clock: Option<usize>) -> usize {
-    let cluster = StoreCluster::start_for_scenario().await;
+async fn count_in_doubt_writes_winning(node_with_fast_clock: Option<usize>) -> usize {
+    let cluster = StoreCluster::start_without_faults().await;
     for (node, host) in cluster.hosts.iter().enumerate() {
         *host.clock_skew_micros.lock() =
             if node_with_fast_clock == Some(node) { HOUR_IN_MICROSECONDS } else { 0 };
@@ -48,7 +48,7 @@ async fn count_late_writes(node_with_fast_clock: Option<usize>) -> usize {
     cluster.wait_until_settled().await.unwrap();
 
     let reader = cluster.store(LAST_WRITER).unwrap();
-    reader.admin.check().await;
+    reader.admin.scrub_and_repair_all_nodes().await;
     let mut late = 0;
     for number in 0..KEY_COUNT {
         let download = reader.client.get(&key(number), 0..u64::MAX).await.unwrap();
@@ -60,16 +60,16 @@ async fn count_late_writes(node_with_fast_clock: Option<usize>) -> usize {
 
 #[tokio::test(start_paused = true)]
 async fn a_write_in_doubt_stays_replaced_unless_a_clock_was_ahead_of_the_later_writers() {
-    assert_eq!(count_late_writes(None).await, 0);
-    assert_eq!(count_late_writes(Some(LAST_WRITER)).await, 0);
+    assert_eq!(count_in_doubt_writes_winning(None).await, 0);
+    assert_eq!(count_in_doubt_writes_winning(Some(LAST_WRITER)).await, 0);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_write_in_doubt_can_come_late_if_its_own_clock_was_ahead() {
-    assert!(count_late_writes(Some(IN_DOUBT_WRITER)).await > 0);
+    assert!(count_in_doubt_writes_winning(Some(IN_DOUBT_WRITER)).await > 0);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_write_in_doubt_can_come_late_if_an_earlier_writers_clock_was_ahead() {
-    assert!(count_late_writes(Some(FIRST_WRITER)).await > 0);
+    assert!(count_in_doubt_writes_winning(Some(FIRST_WRITER)).await > 0);
 }

@@ -17,7 +17,7 @@ use tracing::debug;
 use super::failure::SimulationFailure;
 use super::planted::PlantedStoreFault;
 use crate::base::worker::WorkerRegistry;
-use crate::cluster::membership::{MemberChange, MemberLog, NodeId, NodeIdentity, Roster, Weight};
+use crate::cluster::membership::{MemberChange, MemberLog, NodeId, NodeSecretKey, Roster, Weight};
 use crate::store::{
     DiskSpec, EnvironmentError, NewDisk, ObjectKey, Store, StoreEnvironment, StoreOperation,
     StoreRequest, StoreResponse, StoreSettings,
@@ -60,29 +60,29 @@ pub struct StoreCluster {
     started_at: Instant,
     /// Whether the stores have the planted bug of deleting copies before other nodes confirm
     /// theirs.
-    deletes_before_confirmation: bool,
+    has_early_deletion_bug: bool,
     pub planted_fault: Mutex<Option<PlantedStoreFault>>,
     /// Whether a bit of an index was flipped, and no operator has resolved that damage since.
-    pub may_report_damage: Mutex<bool>,
+    pub has_unresolved_index_damage: Mutex<bool>,
 }
 
 /// One simulated machine, with the state that outlasts the crashes of its node.
 pub struct SimulatedHost {
-    identity: NodeIdentity,
+    identity: NodeSecretKey,
     pub id: NodeId,
     pub machine: Arc<Mutex<SimulatedMachine>>,
     membership: Mutex<(Arc<MemberLog>, Arc<Roster>)>,
-    running: Mutex<Option<RunningNode>>,
+    running_node: Mutex<Option<RunningNode>>,
     pub workers: WorkerRegistry,
     /// Two hosts can exchange messages only while this is the same for both.
     pub partition_side: Mutex<bool>,
     /// Whether the node fails the requests that the first release of Glance cannot decode.
-    pub is_first_release: Mutex<bool>,
+    pub emulates_first_release: Mutex<bool>,
     /// While the host's disks hang, this holds the work that is waiting for them.
     pub hung_disk_work: Mutex<Option<Vec<BlockingWork>>>,
     /// Each block that the node is sending holds a clone of this, so that tests can count those
     /// blocks.
-    pub blocks_in_flight: Arc<()>,
+    pub in_flight_block_refcount: Arc<()>,
     /// How far ahead of the true time the host's clock is.
     pub clock_skew_micros: Mutex<u64>,
 }
@@ -115,10 +115,10 @@ impl StoreCluster {
     fn new(seed: u64, releases_early: bool) -> Arc<Self> {
         let mut rng = SmallRng::seed_from_u64(seed);
         let secret_keys: Vec<[u8; 32]> = (0..NODE_COUNT).map(|_| rng.random()).collect();
-        let founder = NodeIdentity(secret_keys[0]);
+        let founder = NodeSecretKey(secret_keys[0]);
         let mut log = MemberLog::found_cluster(&founder, "n0", 0).unwrap();
         for (number, secret_key) in secret_keys.iter().enumerate().skip(1) {
-            let node = NodeIdentity(*secret_key).id();
+            let node = NodeSecretKey(*secret_key).id();
             let admission = MemberChange::Admit { node, name: format!("n{number}") };
             log.sign_and_append(&founder, &admission).unwrap();
         }
@@ -129,16 +129,16 @@ impl StoreCluster {
         let skew_unit = if seed % 3 == 2 { 0 } else { HOUR_IN_MICROSECONDS };
         let dirs = ["/state", DISKS[0], DISKS[1]];
         let new_host = |secret_key: [u8; 32]| SimulatedHost {
-            identity: NodeIdentity(secret_key),
-            id: NodeIdentity(secret_key).id(),
+            identity: NodeSecretKey(secret_key),
+            id: NodeSecretKey(secret_key).id(),
             machine: Arc::new(Mutex::new(SimulatedMachine::new(rng.random(), &dirs))),
             membership: Mutex::new(membership.clone()),
-            running: Mutex::default(),
+            running_node: Mutex::default(),
             workers: WorkerRegistry::default(),
             partition_side: Mutex::default(),
-            is_first_release: Mutex::default(),
+            emulates_first_release: Mutex::default(),
             hung_disk_work: Mutex::default(),
-            blocks_in_flight: Arc::default(),
+            in_flight_block_refcount: Arc::default(),
             clock_skew_micros: Mutex::new(rng.random_range(0..3) * skew_unit),
         };
         let hosts = secret_keys.into_iter().map(new_host).collect();
@@ -147,9 +147,9 @@ impl StoreCluster {
             rng: Mutex::new(rng),
             message_loss_rate: Mutex::default(),
             started_at: Instant::now(),
-            deletes_before_confirmation: releases_early,
+            has_early_deletion_bug: releases_early,
             planted_fault: Mutex::default(),
-            may_report_damage: Mutex::default(),
+            has_unresolved_index_damage: Mutex::default(),
         })
     }
 
@@ -161,14 +161,14 @@ impl StoreCluster {
     ) -> Result<Arc<Self>, SimulationFailure> {
         let cluster = Self::new(seed, planted_fault == Some(PlantedStoreFault::EarlyRelease));
         for node in 0..NODE_COUNT {
-            cluster.start(node).await;
+            cluster.start_node(node).await;
         }
-        tokio::spawn(cluster.clone().gossip());
+        tokio::spawn(cluster.clone().run_gossip_loop());
         let set_weight = |node: usize| MemberChange::SetWeight {
             node: cluster.hosts[node].id,
             weight: Weight(1),
         };
-        cluster.sign(0, &STORAGE_NODES.map(set_weight));
+        cluster.sign_member_changes(0, &STORAGE_NODES.map(set_weight));
         cluster.wait_until_settled().await?;
         *cluster.planted_fault.lock() = planted_fault;
         Ok(cluster)
@@ -176,7 +176,7 @@ impl StoreCluster {
 
     /// Starts the cluster that the tests of single scenarios use. It has a fixed seed, and no
     /// faults.
-    pub async fn start_for_scenario() -> Arc<Self> {
+    pub async fn start_without_faults() -> Arc<Self> {
         Self::start_settled(0, None).await.unwrap()
     }
 
@@ -190,20 +190,20 @@ impl StoreCluster {
 
     /// Returns a node's store, or `None` if the node is down.
     pub fn store(&self, node: usize) -> Option<Arc<Store>> {
-        let mut running = self.hosts[node].running.lock();
-        running.take_if(|running| !running.file_system.is_alive());
+        let mut running = self.hosts[node].running_node.lock();
+        running.take_if(|running| !running.file_system.is_from_current_boot());
         running.as_ref().map(|running| running.store.clone())
     }
 
     /// Returns a node's store, or `None` if the node is down or knows that it has been removed.
-    pub fn member_store(&self, node: usize) -> Option<Arc<Store>> {
+    pub fn store_if_running_member(&self, node: usize) -> Option<Arc<Store>> {
         let host = &self.hosts[node];
         let store = self.store(node)?;
         (!host.roster().is_removed(host.id)).then_some(store)
     }
 
     /// Starts a node, unless it is running. It stays down if its power fails while it starts.
-    pub async fn start(self: &Arc<Self>, node: usize) {
+    pub async fn start_node(self: &Arc<Self>, node: usize) {
         let host = &self.hosts[node];
         if self.store(node).is_some() {
             return;
@@ -219,28 +219,28 @@ impl StoreCluster {
             StoreSettings::default(),
         );
         let store = match opened {
-            Err(_) if !file_system.is_alive() => return,
+            Err(_) if !file_system.is_from_current_boot() => return,
             opened => opened.unwrap(),
         };
-        if self.deletes_before_confirmation {
+        if self.has_early_deletion_bug {
             store.plant_early_deletion_bug();
         }
-        if !store.replica.disks.has_ever_had_disk() {
+        if !store.local_replica.block_store.has_ever_had_disk() {
             for disk in DISKS {
                 let spec = DiskSpec {
                     path: disk.into(),
                     capacity: Some(1 << 30),
                     bandwidth: Some(1 << 20),
                 };
-                store.replica.add_disk(NewDisk::FromConfig(spec)).await.unwrap();
+                store.local_replica.add_disk(NewDisk::FromConfig(spec)).await.unwrap();
             }
         }
-        let workers = JoinSet::from_iter([store.run_workers(&host.workers)]);
-        *host.running.lock() = Some(RunningNode { file_system, store, _workers: workers });
+        let workers = JoinSet::from_iter([store.new_workers_task(&host.workers)]);
+        *host.running_node.lock() = Some(RunningNode { file_system, store, _workers: workers });
     }
 
     /// Has a node sign member records, whether or not it is running.
-    pub fn sign(&self, node: usize, changes: &[MemberChange]) {
+    pub fn sign_member_changes(&self, node: usize, changes: &[MemberChange]) {
         let host = &self.hosts[node];
         let mut log = MemberLog::clone(&host.member_log());
         for change in changes {
@@ -252,9 +252,9 @@ impl StoreCluster {
     /// Has a node sign a change and propose the layout that follows, if the node is a running
     /// member.
     pub fn apply_member_change(&self, node: usize, change: MemberChange) {
-        let Some(store) = self.member_store(node) else { return };
-        self.sign(node, &[change]);
-        if let Err(error) = store.cluster.propose_layout() {
+        let Some(store) = self.store_if_running_member(node) else { return };
+        self.sign_member_changes(node, &[change]);
+        if let Err(error) = store.cluster.sign_new_layout_if_outdated() {
             debug!(%error, "cannot propose a layout; some node's layout worker will");
         }
     }
@@ -273,9 +273,11 @@ impl StoreCluster {
         // An index that has been repaired is still reported, until an operator runs `glance store
         // check --reclaim`.
         let is_expected = |warning: &String| {
-            *self.may_report_damage.lock() && warning.ends_with("`glance store check --reclaim`")
+            *self.has_unresolved_index_damage.lock()
+                && warning.ends_with("`glance store check --reclaim`")
         };
-        let member_stores = || (0..NODE_COUNT).filter_map(|node| self.member_store(node));
+        let member_stores =
+            || (0..NODE_COUNT).filter_map(|node| self.store_if_running_member(node));
         for _ in 0..300 {
             sleep(SECOND).await;
             let stores: Vec<_> = member_stores().collect();
@@ -283,7 +285,8 @@ impl StoreCluster {
                 let usage = store.status.usage();
                 usage.is_settled
                     && usage.warnings.iter().all(is_expected)
-                    && store.cluster.layouts().digest == stores[0].cluster.layouts().digest
+                    && store.cluster.layouts().layouts_digest
+                        == stores[0].cluster.layouts().layouts_digest
             };
             if stores.iter().all(is_settled) {
                 return Ok(());
@@ -328,7 +331,7 @@ impl StoreCluster {
     }
 
     /// Has two random nodes exchange their member records, ten times a second.
-    async fn gossip(self: Arc<Self>) {
+    async fn run_gossip_loop(self: Arc<Self>) {
         loop {
             sleep(Duration::from_millis(100)).await;
             let one = self.random_below(NODE_COUNT);
@@ -340,7 +343,7 @@ impl StoreCluster {
     /// Returns the names of the block files on all nodes, including those that cannot be read at
     /// present.
     pub fn block_names(&self) -> BTreeSet<String> {
-        self.hosts.iter().flat_map(|host| host.machine.lock().block_names()).collect()
+        self.hosts.iter().flat_map(|host| host.machine.lock().block_file_names()).collect()
     }
 
     /// Returns the number of block files on all nodes together, counting each copy.
@@ -374,8 +377,8 @@ impl SimulatedEnvironment {
     ) -> Result<StoreResponse, EnvironmentError> {
         let cluster = &self.cluster;
         let has_block = !request.body().is_empty();
-        let _block_in_flight = has_block.then(|| self.host().blocks_in_flight.clone());
-        let was_request_sent = self.file_system.is_alive();
+        let _block_in_flight = has_block.then(|| self.host().in_flight_block_refcount.clone());
+        let was_request_sent = self.file_system.is_from_current_boot();
         cluster.network_delay().await;
         let store = match cluster.store(peer) {
             Some(store) if was_request_sent && cluster.can_deliver_message(self.node, peer) => {
@@ -387,7 +390,7 @@ impl SimulatedEnvironment {
             request.operation,
             StoreOperation::ListIntact { .. } | StoreOperation::TrustIndex
         );
-        if is_newer_than_first_release && *cluster.hosts[peer].is_first_release.lock() {
+        if is_newer_than_first_release && *cluster.hosts[peer].emulates_first_release.lock() {
             return Ok(StoreResponse::Failed("a message was malformed".into()));
         }
 
@@ -403,7 +406,7 @@ impl SimulatedEnvironment {
             cluster.store(peer).is_some_and(|current| Arc::ptr_eq(&current, &store));
         cluster.network_delay().await;
         let has_arrived = was_response_sent
-            && self.file_system.is_alive()
+            && self.file_system.is_from_current_boot()
             && cluster.can_deliver_message(peer, self.node);
         if has_arrived { Ok(response) } else { Err("it fell silent".into()) }
     }
@@ -430,10 +433,10 @@ impl StoreEnvironment for SimulatedEnvironment {
     }
 
     fn sign_changes(&self, changes: Vec<MemberChange>) -> Result<(), EnvironmentError> {
-        if !self.file_system.is_alive() {
+        if !self.file_system.is_from_current_boot() {
             return Err("the power has failed".into());
         }
-        self.cluster.sign(self.node, &changes);
+        self.cluster.sign_member_changes(self.node, &changes);
         Ok(())
     }
 

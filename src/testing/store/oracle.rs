@@ -11,7 +11,7 @@
 //! | a write that failed in doubt | nowhere, or once after its start |
 //!
 //! A write in doubt must also come before every acknowledged write that began after it had failed.
-//! The one exception is a wrong clock: see [`KeyHistory::supersedes`].
+//! The one exception is a wrong clock: see [`KeyHistory::supersedes_in_doubt_write`].
 //!
 //! The search is Wing and Gong's, with a cache of the states that led nowhere. This file uses
 //! nothing of the store, so it cannot share a mistake with it.
@@ -37,11 +37,11 @@ pub enum WriteOutcome {
 
 /// A put or a removal that has ended.
 pub struct ObservedWrite {
-    pub began: LogicalTime,
+    pub began_at: LogicalTime,
     /// The content that was put, or `None` for a removal.
     pub content: Option<Vec<u8>>,
     /// How far ahead the clock of the writing node is.
-    pub clock_lead: Duration,
+    pub writer_clock_ahead_by: Duration,
     pub outcome: WriteOutcome,
 }
 
@@ -65,37 +65,45 @@ pub enum ConsistencyViolation {
 /// Every read and write that the clients made in one run of the simulator.
 #[derive(Default)]
 pub struct OperationHistory {
-    last_moment: LogicalTime,
-    keys: BTreeMap<String, KeyHistory>,
+    last_logical_time: LogicalTime,
+    history_by_key: BTreeMap<String, KeyHistory>,
 }
 
 impl OperationHistory {
     /// Returns a moment that is later than all before it. Take one as an operation begins.
-    pub fn now(&mut self) -> LogicalTime {
-        self.last_moment.0 += 1;
-        self.last_moment
+    pub fn advance_logical_time(&mut self) -> LogicalTime {
+        self.last_logical_time.0 += 1;
+        self.last_logical_time
     }
 
     /// Records a write that has just ended.
     pub fn record_write(&mut self, key: &str, write: ObservedWrite) {
-        let ended = self.now();
-        self.keys.entry(key.into()).or_default().writes.push(EndedWrite { write, ended });
+        let ended = self.advance_logical_time();
+        self.history_by_key
+            .entry(key.into())
+            .or_default()
+            .writes
+            .push(EndedWrite { write, ended_at: ended });
     }
 
     /// Records a read that has just ended.
     pub fn record_read(&mut self, key: &str, began: LogicalTime, seen: ReadOutcome) {
-        let ended = self.now();
-        self.keys.entry(key.into()).or_default().reads.push(ObservedRead { began, ended, seen });
+        let ended = self.advance_logical_time();
+        self.history_by_key.entry(key.into()).or_default().reads.push(ObservedRead {
+            began_at: began,
+            ended_at: ended,
+            outcome: seen,
+        });
     }
 
     /// Checks every key. Call this only when no write is running, since a read may have seen that
     /// write.
     pub fn check(&self) -> Result<(), ConsistencyViolation> {
-        for (key, history) in &self.keys {
-            history.check_bytes(key)?;
+        for (key, history) in &self.history_by_key {
+            history.check_read_bytes_were_written(key)?;
         }
-        for (key, history) in &self.keys {
-            history.check_order(key)?;
+        for (key, history) in &self.history_by_key {
+            history.check_linearizable(key)?;
         }
         Ok(())
     }
@@ -103,13 +111,13 @@ impl OperationHistory {
 
 struct EndedWrite {
     write: ObservedWrite,
-    ended: LogicalTime,
+    ended_at: LogicalTime,
 }
 
 struct ObservedRead {
-    began: LogicalTime,
-    ended: LogicalTime,
-    seen: ReadOutcome,
+    began_at: LogicalTime,
+    ended_at: LogicalTime,
+    outcome: ReadOutcome,
 }
 
 impl ReadOutcome {
@@ -132,13 +140,13 @@ struct KeyHistory {
 impl KeyHistory {
     /// Returns the positions of the writes that would explain the read, whatever their times.
     fn sources(&self, read: &ObservedRead) -> Vec<usize> {
-        let agrees = |ended: &EndedWrite| read.seen.agrees_with(ended.write.content.as_deref());
+        let agrees = |ended: &EndedWrite| read.outcome.agrees_with(ended.write.content.as_deref());
         self.writes.iter().positions(agrees).collect()
     }
 
-    fn check_bytes(&self, key: &str) -> Result<(), ConsistencyViolation> {
+    fn check_read_bytes_were_written(&self, key: &str) -> Result<(), ConsistencyViolation> {
         for read in &self.reads {
-            if let ReadOutcome::Whole(bytes) | ReadOutcome::Prefix(bytes) = &read.seen
+            if let ReadOutcome::Whole(bytes) | ReadOutcome::Prefix(bytes) = &read.outcome
                 && self.sources(read).is_empty()
             {
                 return Err(ConsistencyViolation::WrongBytes {
@@ -150,18 +158,18 @@ impl KeyHistory {
         Ok(())
     }
 
-    fn check_order(&self, key: &str) -> Result<(), ConsistencyViolation> {
-        if LinearizationSearch::succeeds(self, &self.reads) {
+    fn check_linearizable(&self, key: &str) -> Result<(), ConsistencyViolation> {
+        if LinearizationSearch::is_linearizable(self, &self.reads) {
             return Ok(());
         }
         let is_impossible =
-            |last: &usize| !LinearizationSearch::succeeds(self, &self.reads[..=*last]);
+            |last: &usize| !LinearizationSearch::is_linearizable(self, &self.reads[..=*last]);
         let first_bad_read =
             (0..self.reads.len()).find(is_impossible).expect("all reads together fail");
         Err(ConsistencyViolation::NotCurrent {
             key: key.into(),
             read: format!("read {first_bad_read}"),
-            operations: self.describe(),
+            operations: self.format_operations(),
         })
     }
 
@@ -170,31 +178,39 @@ impl KeyHistory {
     /// A write's version is its node's clock or, if that is higher, one more than the version that
     /// it replaces. So the write in doubt can still win if its own clock, or that of an earlier
     /// write of the key, is ahead of the later writer's.
-    fn supersedes(&self, later: &EndedWrite, doubtful: &EndedWrite) -> bool {
+    fn supersedes_in_doubt_write(&self, later: &EndedWrite, doubtful: &EndedWrite) -> bool {
         let has_faster_clock = |earlier: &EndedWrite| {
-            earlier.write.began < doubtful.ended
-                && earlier.write.clock_lead > later.write.clock_lead
+            earlier.write.began_at < doubtful.ended_at
+                && earlier.write.writer_clock_ahead_by > later.write.writer_clock_ahead_by
         };
         later.write.outcome == WriteOutcome::Acknowledged
-            && doubtful.ended < later.write.began
+            && doubtful.ended_at < later.write.began_at
             && !self.writes.iter().any(has_faster_clock)
     }
 
     /// Returns one line for each operation, in the order in which they began.
-    fn describe(&self) -> String {
+    fn format_operations(&self) -> String {
         let mut lines = Vec::new();
-        for (number, EndedWrite { write, ended }) in self.writes.iter().enumerate() {
-            let ObservedWrite { began, content, clock_lead, outcome } = write;
+        for (number, EndedWrite { write, ended_at: ended }) in self.writes.iter().enumerate() {
+            let ObservedWrite {
+                began_at: began,
+                content,
+                writer_clock_ahead_by: clock_lead,
+                outcome,
+            } = write;
             let kind = if content.is_some() { "put" } else { "removal" };
             let what = format!("write {number}, a {kind}: {outcome:?}, clock +{clock_lead:?}");
             lines.push((began.0, format!("{}..{} {what}", began.0, ended.0)));
         }
         for (number, read) in self.reads.iter().enumerate() {
-            let what = match read.seen {
+            let what = match read.outcome {
                 ReadOutcome::Absent => format!("read {number}: absent"),
                 _ => format!("read {number}: the content of write {:?}", self.sources(read)),
             };
-            lines.push((read.began.0, format!("{}..{} {what}", read.began.0, read.ended.0)));
+            lines.push((
+                read.began_at.0,
+                format!("{}..{} {what}", read.began_at.0, read.ended_at.0),
+            ));
         }
         lines.into_iter().sorted().map(|(_, line)| line).join("\n")
     }
@@ -202,11 +218,11 @@ impl KeyHistory {
 
 /// The beginning of a linear order of one key's operations, which the search tries to complete.
 #[derive(Clone, PartialEq, Eq, Hash)]
-struct PartialOrder {
+struct LinearizationPrefix {
     is_write_placed: Vec<bool>,
     is_read_placed: Vec<bool>,
     /// The write that was placed last. It is `None` before the first write, when the key is absent.
-    last_write: Option<usize>,
+    last_placed_write: Option<usize>,
 }
 
 /// A depth-first search for an order that explains some of a key's reads.
@@ -214,38 +230,39 @@ struct LinearizationSearch<'a> {
     history: &'a KeyHistory,
     reads: &'a [ObservedRead],
     /// For each read, the writes that would explain it.
-    sources: Vec<Vec<usize>>,
-    visited: HashSet<PartialOrder>,
+    matching_writes_by_read: Vec<Vec<usize>>,
+    visited_prefixes: HashSet<LinearizationPrefix>,
 }
 
 impl<'a> LinearizationSearch<'a> {
-    fn succeeds(history: &'a KeyHistory, reads: &'a [ObservedRead]) -> bool {
+    fn is_linearizable(history: &'a KeyHistory, reads: &'a [ObservedRead]) -> bool {
         let sources = reads.iter().map(|read| history.sources(read)).collect();
-        let empty = PartialOrder {
+        let empty = LinearizationPrefix {
             is_write_placed: vec![false; history.writes.len()],
             is_read_placed: vec![false; reads.len()],
-            last_write: None,
+            last_placed_write: None,
         };
-        Self { history, reads, sources, visited: HashSet::new() }.can_complete(empty)
+        Self { history, reads, matching_writes_by_read: sources, visited_prefixes: HashSet::new() }
+            .can_complete_linearization(empty)
     }
 
-    fn can_complete(&mut self, mut order: PartialOrder) -> bool {
+    fn can_complete_linearization(&mut self, mut order: LinearizationPrefix) -> bool {
         // A read changes nothing, so it is never wrong to place one as soon as it fits.
-        while let Some(read) = self.ready_read(&order, order.last_write) {
+        while let Some(read) = self.find_placeable_read(&order, order.last_placed_write) {
             order.is_read_placed[read] = true;
         }
         if !order.is_read_placed.contains(&false) {
             return true;
         }
-        if !self.visited.insert(order.clone()) {
+        if !self.visited_prefixes.insert(order.clone()) {
             return false;
         }
         for write in 0..self.history.writes.len() {
             if self.may_place_write(&order, write) {
                 let mut longer = order.clone();
                 longer.is_write_placed[write] = true;
-                longer.last_write = Some(write);
-                if self.can_complete(longer) {
+                longer.last_placed_write = Some(write);
+                if self.can_complete_linearization(longer) {
                     return true;
                 }
             }
@@ -255,31 +272,41 @@ impl<'a> LinearizationSearch<'a> {
 
     /// Returns whether every read and acknowledged write that ended before `moment` is in the
     /// order.
-    fn is_placed_up_to(&self, order: &PartialOrder, moment: LogicalTime) -> bool {
+    fn are_earlier_operations_placed(
+        &self,
+        order: &LinearizationPrefix,
+        moment: LogicalTime,
+    ) -> bool {
         let mut reads = self.reads.iter().zip(&order.is_read_placed);
         let mut writes = self.history.writes.iter().zip(&order.is_write_placed);
-        reads.all(|(read, &is_placed)| is_placed || moment < read.ended)
-            && writes.all(|(EndedWrite { write, ended }, &is_placed)| {
+        reads.all(|(read, &is_placed)| is_placed || moment < read.ended_at)
+            && writes.all(|(EndedWrite { write, ended_at: ended }, &is_placed)| {
                 is_placed || moment < *ended || write.outcome != WriteOutcome::Acknowledged
             })
     }
 
     /// Finds a read that could come next if `last_write` were the last write.
-    fn ready_read(&self, order: &PartialOrder, last_write: Option<usize>) -> Option<usize> {
+    fn find_placeable_read(
+        &self,
+        order: &LinearizationPrefix,
+        last_write: Option<usize>,
+    ) -> Option<usize> {
         (0..self.reads.len()).find(|&read| {
             let agrees = match last_write {
-                Some(write) => self.sources[read].contains(&write),
-                None => self.reads[read].seen.agrees_with(None),
+                Some(write) => self.matching_writes_by_read[read].contains(&write),
+                None => self.reads[read].outcome.agrees_with(None),
             };
             agrees
                 && !order.is_read_placed[read]
-                && self.is_placed_up_to(order, self.reads[read].began)
+                && self.are_earlier_operations_placed(order, self.reads[read].began_at)
         })
     }
 
-    fn may_place_write(&self, order: &PartialOrder, position: usize) -> bool {
+    fn may_place_write(&self, order: &LinearizationPrefix, position: usize) -> bool {
         let candidate = &self.history.writes[position];
-        if order.is_write_placed[position] || !self.is_placed_up_to(order, candidate.write.began) {
+        if order.is_write_placed[position]
+            || !self.are_earlier_operations_placed(order, candidate.write.began_at)
+        {
             return false;
         }
         match candidate.write.outcome {
@@ -288,11 +315,11 @@ impl<'a> LinearizationSearch<'a> {
             WriteOutcome::InDoubt => {
                 let mut writes = self.history.writes.iter().zip(&order.is_write_placed);
                 let is_superseded = writes.any(|(later, &is_placed)| {
-                    is_placed && self.history.supersedes(later, candidate)
+                    is_placed && self.history.supersedes_in_doubt_write(later, candidate)
                 });
                 // A write in doubt need not take effect at all, so it is tried only where it
                 // explains a read.
-                !is_superseded && self.ready_read(order, Some(position)).is_some()
+                !is_superseded && self.find_placeable_read(order, Some(position)).is_some()
             }
         }
     }
@@ -310,9 +337,12 @@ mod tests {
     /// removal, or for a read that found no object.
     impl OperationHistory {
         fn write_with_clock(&mut self, text: Option<&str>, outcome: WriteOutcome, lead: Duration) {
-            let began = self.now();
+            let began = self.advance_logical_time();
             let content = text.map(Vec::from);
-            self.record_write(KEY, ObservedWrite { began, content, clock_lead: lead, outcome });
+            self.record_write(
+                KEY,
+                ObservedWrite { began_at: began, content, writer_clock_ahead_by: lead, outcome },
+            );
         }
 
         fn write(&mut self, text: Option<&str>, outcome: WriteOutcome) {
@@ -320,7 +350,7 @@ mod tests {
         }
 
         fn read(&mut self, text: Option<&str>) {
-            let began = self.now();
+            let began = self.advance_logical_time();
             self.record_read(KEY, began, text.map_or(ReadOutcome::Absent, whole));
         }
     }
@@ -331,14 +361,19 @@ mod tests {
 
     fn acknowledged_put(began: LogicalTime, text: &str) -> ObservedWrite {
         let content = Some(text.into());
-        ObservedWrite { began, content, clock_lead: Duration::ZERO, outcome: Acknowledged }
+        ObservedWrite {
+            began_at: began,
+            content,
+            writer_clock_ahead_by: Duration::ZERO,
+            outcome: Acknowledged,
+        }
     }
 
     /// Asserts that the history is sound, and that this one more read makes it unsound.
     #[track_caller]
     fn assert_forbids(mut history: OperationHistory, text: Option<&str>) {
         assert_eq!(history.check(), Ok(()));
-        let expected = format!("read {}", history.keys[KEY].reads.len());
+        let expected = format!("read {}", history.history_by_key[KEY].reads.len());
         history.read(text);
         match history.check() {
             Err(ConsistencyViolation::NotCurrent { read, .. }) => assert_eq!(read, expected),
@@ -382,7 +417,7 @@ mod tests {
     #[test]
     fn the_content_of_another_key_is_wrong_bytes() {
         let mut history = OperationHistory::default();
-        let began = history.now();
+        let began = history.advance_logical_time();
         history.record_write("bucket/other", acknowledged_put(began, "abc"));
         history.read(Some("abc"));
         assert!(matches!(history.check(), Err(ConsistencyViolation::WrongBytes { .. })));
@@ -394,7 +429,7 @@ mod tests {
             let mut history = OperationHistory::default();
             history.write(Some("old"), Acknowledged);
             history.write(Some("new"), Acknowledged);
-            let began = history.now();
+            let began = history.advance_logical_time();
             history.record_read(KEY, began, ReadOutcome::Prefix(prefix.into()));
             history.check()
         };
@@ -484,7 +519,7 @@ mod tests {
     fn overlapping_writes_may_land_in_either_order_but_in_only_one() {
         for (winner, loser) in [("a", "b"), ("b", "a")] {
             let mut history = OperationHistory::default();
-            let began = history.now();
+            let began = history.advance_logical_time();
             history.write(Some("a"), Acknowledged);
             history.record_write(KEY, acknowledged_put(began, "b"));
             history.read(Some(winner));
@@ -497,7 +532,7 @@ mod tests {
         let check_result = |reads: [&str; 2]| {
             let mut history = OperationHistory::default();
             history.write(Some("old"), Acknowledged);
-            let began = history.now();
+            let began = history.advance_logical_time();
             for text in reads {
                 history.read(Some(text));
             }
@@ -515,7 +550,7 @@ mod tests {
     fn a_slow_read_may_give_what_was_current_when_it_began() {
         let mut history = OperationHistory::default();
         history.write(Some("old"), Acknowledged);
-        let began = history.now();
+        let began = history.advance_logical_time();
         history.write(Some("new"), Acknowledged);
         history.read(Some("new"));
         history.record_read(KEY, began, whole("old"));

@@ -6,7 +6,7 @@ use crate::store::{ObjectRecord, Store, StoreOperation, StoreRequest, StoreRespo
 
 /// All content that the simulated clients write begins with this, so that a fault can find it in a
 /// message.
-pub const CONTENT_MARKER: &[u8] = b"content:";
+pub const TEST_CONTENT_PREFIX: &[u8] = b"content:";
 
 /// A bug that makes the store lose data, or return wrong data.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -26,10 +26,10 @@ pub enum PlantedStoreFault {
 impl PlantedStoreFault {
     /// Responds to a request from another node as a store with this fault would.
     pub async fn handle_request(self, store: &Arc<Store>, request: StoreRequest) -> StoreResponse {
-        let is_object = |record: &ObjectRecord| record.key.as_part().is_none();
+        let is_object = |record: &ObjectRecord| record.key.split_part_key().is_none();
         match (self, &request.operation) {
             (Self::WrongBytes, StoreOperation::ReadRecord(_)) => {
-                with_flipped_content(store.handle_request(request).await)
+                with_content_bit_flipped(store.handle_request(request).await)
             }
             (Self::LostWrite, StoreOperation::WriteRecords(records))
                 if records.iter().all(is_object) =>
@@ -44,9 +44,9 @@ impl PlantedStoreFault {
     }
 }
 
-fn with_flipped_content(response: StoreResponse) -> StoreResponse {
+fn with_content_bit_flipped(response: StoreResponse) -> StoreResponse {
     let mut encoded = postcard::to_stdvec(&response).unwrap();
-    if let Some(start) = memchr::memmem::find(&encoded, CONTENT_MARKER) {
+    if let Some(start) = memchr::memmem::find(&encoded, TEST_CONTENT_PREFIX) {
         encoded[start + 1] ^= 1;
     }
     postcard::from_bytes(&encoded).unwrap()

@@ -32,7 +32,7 @@ async fn put_parts(store: &Arc<Store>) -> Vec<ObjectKey> {
 async fn put_in_parts(store: &Arc<Store>) {
     let parts = put_parts(store).await;
     let mut upload = store.client.begin_upload(key(0));
-    let records = upload.assemble_parts(parts).await.unwrap();
+    let records = upload.set_content_from_parts(parts).await.unwrap();
     upload.commit(ObjectMetadata::default()).await.unwrap();
     for record in &records {
         store.client.write_tombstone(record).await.unwrap();
@@ -48,7 +48,7 @@ fn blocks_except_on(cluster: &StoreCluster, down: usize) -> usize {
 async fn a_multipart_object_is_freed_whichever_member_is_down() {
     // Node 1 is a replica, node 3 ran the upload and stores nothing, and node 4 took no part in it.
     for down in [1, 3, 4] {
-        let cluster = StoreCluster::start_for_scenario().await;
+        let cluster = StoreCluster::start_without_faults().await;
         put_in_parts(&cluster.store(3).unwrap()).await;
         cluster.hosts[down].machine.lock().crash();
         sleep(SECOND).await;
@@ -63,7 +63,7 @@ async fn a_multipart_object_is_freed_whichever_member_is_down() {
 
 #[tokio::test(start_paused = true)]
 async fn garbage_collection_frees_a_removed_object_while_its_writer_is_down() {
-    let cluster = StoreCluster::start_for_scenario().await;
+    let cluster = StoreCluster::start_without_faults().await;
     let writer = cluster.store(3).unwrap();
     put_in_parts(&writer).await;
     put(&writer, key(1)).await;
@@ -79,25 +79,25 @@ async fn garbage_collection_frees_a_removed_object_while_its_writer_is_down() {
     sleep(SECOND).await;
     assert!(blocks_except_on(&cluster, 3) >= 8);
 
-    store.admin.check().await;
+    store.admin.scrub_and_repair_all_nodes().await;
 
     assert_eq!(blocks_except_on(&cluster, 3), 0);
 }
 
 #[tokio::test(start_paused = true)]
 async fn parts_stay_while_a_partitioned_member_is_completing_their_upload() {
-    let cluster = StoreCluster::start_for_scenario().await;
+    let cluster = StoreCluster::start_without_faults().await;
     let store = cluster.store(0).unwrap();
     let parts = put_parts(&store).await;
     let mut upload = cluster.store(3).unwrap().client.begin_upload(key(0));
-    upload.assemble_parts(parts.clone()).await.unwrap();
+    upload.set_content_from_parts(parts.clone()).await.unwrap();
     *cluster.hosts[3].partition_side.lock() = true;
 
     for part in parts {
         store.client.remove(part).await.unwrap();
     }
     sleep(10 * SECOND).await;
-    store.admin.check().await;
+    store.admin.scrub_and_repair_all_nodes().await;
     *cluster.hosts[3].partition_side.lock() = false;
     upload.commit(ObjectMetadata::default()).await.unwrap();
 
@@ -108,7 +108,7 @@ async fn parts_stay_while_a_partitioned_member_is_completing_their_upload() {
 
 #[tokio::test(start_paused = true)]
 async fn a_discard_that_waits_for_a_hung_disk_does_not_delay_repair_hints() {
-    let cluster = StoreCluster::start_for_scenario().await;
+    let cluster = StoreCluster::start_without_faults().await;
     let writer = cluster.store(3).unwrap();
     for number in 0..8 {
         put(&writer, key(number)).await;
@@ -140,7 +140,7 @@ async fn a_discard_that_waits_for_a_hung_disk_does_not_delay_repair_hints() {
 
 #[tokio::test(start_paused = true)]
 async fn a_resync_is_not_repeated_until_the_replica_that_is_down_returns() {
-    let cluster = StoreCluster::start_for_scenario().await;
+    let cluster = StoreCluster::start_without_faults().await;
     let store = cluster.store(0).unwrap();
     for number in 0..40 {
         put(&store, key(number)).await;
@@ -162,18 +162,18 @@ async fn a_resync_is_not_repeated_until_the_replica_that_is_down_returns() {
 
 #[tokio::test(start_paused = true)]
 async fn a_dry_run_of_removing_a_disk_starts_no_resync() {
-    let cluster = StoreCluster::start_for_scenario().await;
+    let cluster = StoreCluster::start_without_faults().await;
     let store = cluster.store(0).unwrap();
     assert!(store.status.usage().is_settled);
 
-    store.replica.remove_disk(DISKS[0].into(), true, true).await.unwrap();
+    store.local_replica.start_removing_disk(DISKS[0].into(), true, true).await.unwrap();
 
     assert!(store.status.usage().is_settled);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_block_that_is_deleted_during_a_move_is_not_reported_as_corrupt() {
-    let cluster = StoreCluster::start_for_scenario().await;
+    let cluster = StoreCluster::start_without_faults().await;
     let store = cluster.store(0).unwrap();
     let put_numbered = |number: usize| {
         // Every third object is small enough to be kept in its record.
@@ -206,7 +206,7 @@ async fn a_block_that_is_deleted_during_a_move_is_not_reported_as_corrupt() {
 
 #[tokio::test(start_paused = true)]
 async fn the_resync_worker_reports_its_progress_and_a_replica_that_is_down() {
-    let cluster = StoreCluster::start_for_scenario().await;
+    let cluster = StoreCluster::start_without_faults().await;
     let store = cluster.store(0).unwrap();
     for number in 0..10 {
         put(&store, key(number)).await;
@@ -215,7 +215,7 @@ async fn the_resync_worker_reports_its_progress_and_a_replica_that_is_down() {
 
     sleep(100 * SECOND).await;
 
-    let workers = cluster.hosts[0].workers.list();
+    let workers = cluster.hosts[0].workers.worker_reports();
     let resync = workers.into_iter().find(|worker| worker.name == "store resync").unwrap();
     assert!(resync.progress.unwrap().contains("records and blocks"));
     assert!(resync.last_error.unwrap().message.contains("cannot copy to n1"));

@@ -17,7 +17,7 @@ const INDEX_FILES: [&str; 2] = ["/state/objects", "/state/objects-manifest"];
 const GATEWAY_NODE: usize = 3;
 
 async fn start_cluster_with_one_copy() -> Arc<StoreCluster> {
-    let cluster = StoreCluster::start_for_scenario().await;
+    let cluster = StoreCluster::start_without_faults().await;
     cluster.apply_member_change(0, MemberChange::SetReplicas(1));
     cluster.wait_until_settled().await.unwrap();
     cluster
@@ -33,7 +33,7 @@ async fn put(cluster: &StoreCluster, numbers: std::ops::Range<usize>) {
 
 fn back_up_index(cluster: &StoreCluster) -> [Vec<u8>; 2] {
     let machine = cluster.hosts[0].machine.lock();
-    INDEX_FILES.map(|file| machine.content(Path::new(file)).unwrap().to_vec())
+    INDEX_FILES.map(|file| machine.file_content_ignoring_faults(Path::new(file)).unwrap().to_vec())
 }
 
 /// Cuts the power of node 0, and starts it with these contents in its index and manifest.
@@ -45,13 +45,13 @@ async fn restart_with_index(cluster: &Arc<StoreCluster>, contents: &[Vec<u8>; 2]
         file_system.write(Path::new(file), &[content]).unwrap();
     }
     file_system.sync_dir(Path::new("/state")).unwrap();
-    cluster.start(0).await;
+    cluster.start_node(0).await;
 }
 
 /// Leaves exactly these disks of node 0 unmounted.
 fn set_unmounted_disks(cluster: &StoreCluster, disks: &[&str]) {
     let faults = disks.iter().map(|disk| (disk.into(), DiskFault::Unmounted));
-    cluster.hosts[0].machine.lock().faults = faults.collect();
+    cluster.hosts[0].machine.lock().faults_by_mount_point = faults.collect();
 }
 
 #[tokio::test(start_paused = true)]
@@ -88,7 +88,7 @@ async fn a_rebuilt_index_is_not_taken_for_a_restored_one_by_a_disk_that_was_away
 
         set_unmounted_disks(&cluster, &[]);
         cluster.hosts[0].machine.lock().crash();
-        cluster.start(0).await;
+        cluster.start_node(0).await;
 
         assert_eq!(
             cluster.store(0).unwrap().status.garbage_collection_pause_reason(),
@@ -100,13 +100,13 @@ async fn a_rebuilt_index_is_not_taken_for_a_restored_one_by_a_disk_that_was_away
 
 #[tokio::test(start_paused = true)]
 async fn a_power_cut_at_any_step_of_a_put_raises_no_alarm() {
-    let cluster = StoreCluster::start_for_scenario().await;
+    let cluster = StoreCluster::start_without_faults().await;
     for steps in 0..60 {
         cluster.hosts[0].machine.lock().writes_until_power_cut = Some(steps);
         put(&cluster, 0..1).await;
         cluster.hosts[0].machine.lock().crash();
 
-        cluster.start(0).await;
+        cluster.start_node(0).await;
 
         assert_eq!(
             cluster.store(0).unwrap().status.garbage_collection_pause_reason(),
@@ -122,13 +122,13 @@ async fn salvaged_records_are_not_accepted_while_a_node_is_too_old_to_keep_block
     put(&cluster, 0..20).await;
     restart_with_index(&cluster, &Default::default()).await;
     let store = cluster.store(0).unwrap();
-    *cluster.hosts[1].is_first_release.lock() = true;
+    *cluster.hosts[1].emulates_first_release.lock() = true;
 
     let refusal = store.admin.accept_salvaged_records().await.unwrap_err().to_string();
 
     assert!(refusal.contains("upgrade n1 first"), "{refusal}");
     assert!(store.status.usage().warnings.concat().contains("Records may be missing"));
-    *cluster.hosts[1].is_first_release.lock() = false;
+    *cluster.hosts[1].emulates_first_release.lock() = false;
     store.admin.accept_salvaged_records().await.unwrap();
     assert!(store.status.usage().warnings.concat().contains("in use again"));
 }

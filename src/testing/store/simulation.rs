@@ -9,14 +9,14 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::sleep;
 
 use super::bit_flips::damage_one_index;
-use super::clients::{ObjectShape, SimulatedClients, block_count};
+use super::clients::{ObjectShape, SimulatedClients, expected_block_count};
 use super::cluster::{DISKS, NODE_COUNT, SECOND, StoreCluster, block_on, key, run_operation};
 use super::failure::SimulationFailure;
 use super::planted::PlantedStoreFault;
 use crate::cluster::membership::{MemberChange, Weight};
 use crate::store::StoreOperation;
 use crate::testing::machine::DiskFault;
-use crate::testing::seeds;
+use crate::testing::simulation_seed_range;
 
 const KEY_COUNT: usize = 8;
 const LAST_NODE: usize = NODE_COUNT - 1;
@@ -26,11 +26,11 @@ const LAST_NODE: usize = NODE_COUNT - 1;
 #[derive(Clone, Copy, PartialEq)]
 enum PermanentLoss {
     /// Nothing is destroyed, so the number of copies may fall to one.
-    Nothing,
+    NoLoss,
     /// The last node dies at some point, and the number of copies stays at three.
-    Node,
+    LastNodeDies,
     /// Bits flip in one node's index, and there are always at least two copies.
-    Index,
+    IndexBitFlips,
 }
 
 /// Gives all the weight to nodes on the other side of a partition, and then heals it. Random faults
@@ -47,7 +47,10 @@ async fn move_everything_across_a_partition(
     for (weights, is_partitioned) in [([0, 0, 0, 1, 1, 0], true), ([1, 1, 1, 1, 1, 1], false)] {
         for (host, weight) in cluster.hosts.iter().zip(weights) {
             *host.partition_side.lock() = is_partitioned && weight > 0;
-            cluster.sign(0, &[MemberChange::SetWeight { node: host.id, weight: Weight(weight) }]);
+            cluster.sign_member_changes(
+                0,
+                &[MemberChange::SetWeight { node: host.id, weight: Weight(weight) }],
+            );
         }
         sleep(5 * SECOND).await;
     }
@@ -64,7 +67,7 @@ async fn move_everything_across_a_partition(
 async fn collect_garbage_at_random_times(cluster: Arc<StoreCluster>) {
     loop {
         cluster.sleep_random_millis_below(4000).await;
-        if let Some(store) = cluster.member_store(cluster.random_below(NODE_COUNT)) {
+        if let Some(store) = cluster.store_if_running_member(cluster.random_below(NODE_COUNT)) {
             run_operation(store, StoreOperation::Repair).await;
         }
     }
@@ -73,8 +76,8 @@ async fn collect_garbage_at_random_times(cluster: Arc<StoreCluster>) {
 /// Causes 40 random faults and changes of layout, and then heals all that are not permanent. The
 /// first three nodes always keep a weight.
 async fn inject_random_faults(cluster: &Arc<StoreCluster>, loss: PermanentLoss) {
-    let may_lose_node = loss == PermanentLoss::Node;
-    let fewest_copies = if loss == PermanentLoss::Index { 2 } else { 1 };
+    let may_lose_node = loss == PermanentLoss::LastNodeDies;
+    let fewest_copies = if loss == PermanentLoss::IndexBitFlips { 2 } else { 1 };
     let mut surviving_nodes = NODE_COUNT;
     for _ in 0..40 {
         cluster.sleep_random_millis_below(700).await;
@@ -88,7 +91,7 @@ async fn inject_random_faults(cluster: &Arc<StoreCluster>, loss: PermanentLoss) 
         match cluster.random_below(20) {
             0 => machine.lock().crash(),
             1 | 2 => machine.lock().writes_until_power_cut = Some(cluster.random_below(30) as u32),
-            3..=7 => cluster.start(node).await,
+            3..=7 => cluster.start_node(node).await,
             8 | 9 => {
                 for host in &cluster.hosts {
                     *host.partition_side.lock() = cluster.random_below(3) == 0;
@@ -101,14 +104,19 @@ async fn inject_random_faults(cluster: &Arc<StoreCluster>, loss: PermanentLoss) 
             }
             11 => {
                 let faults = [DiskFault::Full, DiskFault::Failing, DiskFault::Unmounted];
-                machine.lock().faults.insert(disk.into(), faults[cluster.random_below(3)]);
+                machine
+                    .lock()
+                    .faults_by_mount_point
+                    .insert(disk.into(), faults[cluster.random_below(3)]);
             }
-            12 => machine.lock().faults.clear(),
+            12 => machine.lock().faults_by_mount_point.clear(),
             13 if !may_lose_node => {
                 let copies = (1 + cluster.random_below(4) as u8).max(fewest_copies);
                 cluster.apply_member_change(node, MemberChange::SetReplicas(copies));
             }
-            13 | 14 if may_lose_node && node < 3 && cluster.member_store(node).is_some() => {
+            13 | 14
+                if may_lose_node && node < 3 && cluster.store_if_running_member(node).is_some() =>
+            {
                 let lost_host = &cluster.hosts[LAST_NODE];
                 lost_host.machine.lock().crash();
                 cluster.apply_member_change(node, MemberChange::Remove { node: lost_host.id });
@@ -131,8 +139,8 @@ async fn inject_random_faults(cluster: &Arc<StoreCluster>, loss: PermanentLoss) 
     for (node, host) in cluster.hosts.iter().enumerate().take(surviving_nodes) {
         *host.partition_side.lock() = false;
         host.machine.lock().writes_until_power_cut = None;
-        host.machine.lock().faults.clear();
-        cluster.start(node).await;
+        host.machine.lock().faults_by_mount_point.clear();
+        cluster.start_node(node).await;
     }
 }
 
@@ -177,23 +185,23 @@ async fn check_final_state(
     clients: &SimulatedClients,
 ) -> Result<(), SimulationFailure> {
     let members: Vec<usize> =
-        (0..NODE_COUNT).filter(|&node| cluster.member_store(node).is_some()).collect();
+        (0..NODE_COUNT).filter(|&node| cluster.store_if_running_member(node).is_some()).collect();
     for &node in &members {
         cluster.hosts[node].machine.lock().crash();
-        cluster.start(node).await;
+        cluster.start_node(node).await;
     }
     cluster.wait_until_settled().await?;
     let gateway = cluster.gateway(0).unwrap();
     let store = &gateway.store;
-    if *cluster.may_report_damage.lock() {
+    if *cluster.has_unresolved_index_damage.lock() {
         // The cluster has settled, so the index was repaired without an operator. Only the deletion
         // of garbage still needs one.
         store.admin.resume_garbage_collection().await?;
-        *cluster.may_report_damage.lock() = false;
+        *cluster.has_unresolved_index_damage.lock() = false;
         cluster.wait_until_settled().await?;
     }
     clients.abort_all_uploads(&gateway).await?;
-    store.admin.check().await;
+    store.admin.scrub_and_repair_all_nodes().await;
 
     let mut sizes = BTreeMap::new();
     for key in (0..KEY_COUNT).map(key) {
@@ -215,15 +223,15 @@ async fn check_final_state(
         return Err(format!("the listing is {listed:?}, but gets find {sizes:?}").into());
     }
     for key in sizes.keys() {
-        let locations = store.client.locate(key).await?;
+        let locations = store.client.locate_block_copies(key).await?;
         if locations.iter().any(|location| location.disk.is_none()) {
             return Err(format!("{key} lacks a copy").into());
         }
     }
     let roster = cluster.hosts[0].roster();
     let storage_node_count = roster.members().filter(|member| member.weight.0 > 0).count();
-    let copies = storage_node_count.min(roster.replicas.into());
-    let needed = copies * sizes.into_values().map(block_count).sum::<usize>();
+    let copies = storage_node_count.min(roster.replica_count.into());
+    let needed = copies * sizes.into_values().map(expected_block_count).sum::<usize>();
     let stored: usize =
         members.iter().map(|&node| cluster.hosts[node].machine.lock().block_count()).sum();
     if stored != needed {
@@ -232,7 +240,7 @@ async fn check_final_state(
     Ok(())
 }
 
-async fn run_through_faults(
+async fn run_workload_under_faults(
     seed: u64,
     cluster: &Arc<StoreCluster>,
     clients: &SimulatedClients,
@@ -253,12 +261,12 @@ async fn run_through_faults(
     });
     let operations = operations.buffer_unordered(5).collect::<Vec<_>>();
     let loss = match seed % 8 {
-        0 | 4 | 6 => PermanentLoss::Node,
-        2 | 3 | 5 => PermanentLoss::Index,
-        _ => PermanentLoss::Nothing,
+        0 | 4 | 6 => PermanentLoss::LastNodeDies,
+        2 | 3 | 5 => PermanentLoss::IndexBitFlips,
+        _ => PermanentLoss::NoLoss,
     };
     let damage = async {
-        if loss == PermanentLoss::Index {
+        if loss == PermanentLoss::IndexBitFlips {
             damage_one_index(cluster).await;
         }
     };
@@ -280,7 +288,7 @@ pub fn simulate(
     block_on(async {
         let cluster = StoreCluster::start_settled(seed, planted_fault).await?;
         let clients = SimulatedClients::new(cluster.clone());
-        let outcome = run_through_faults(seed, &cluster, &clients).await;
+        let outcome = run_workload_under_faults(seed, &cluster, &clients).await;
         // A wrong answer is reported first, because it may be the cause of any other failure.
         clients.check_history().and(outcome)
     })
@@ -288,7 +296,7 @@ pub fn simulate(
 
 #[test]
 fn nothing_acknowledged_is_lost_or_stale_through_faults() {
-    for seed in seeds(8) {
+    for seed in simulation_seed_range(8) {
         if let Err(failure) = simulate(seed, None) {
             panic!("{failure}\nrepeat it with GLANCE_SEEDS={seed}..{}", seed + 1);
         }

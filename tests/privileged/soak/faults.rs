@@ -8,8 +8,8 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
 use rustix::process::Signal;
 
-use super::fleet::{Fleet, name};
-use super::{NEVER_KILLED_NODES, PERMANENT_MEMBERS};
+use super::fleet::{Fleet, node_name};
+use super::{NEVER_KILLED_NODE_COUNT, PERMANENT_MEMBER_COUNT};
 use crate::support::*;
 
 /// A kind of fault that the soak test can inject.
@@ -34,7 +34,7 @@ pub const ALL_FAULTS: [Fault; 9] = {
 };
 
 /// An action that undoes an injected fault.
-pub type Repair = Box<dyn FnOnce(&mut Fleet)>;
+pub type UndoFaultFn = Box<dyn FnOnce(&mut Fleet)>;
 
 impl Fault {
     /// Returns whether the fault adds and removes a member. Such a fault is injected first in its
@@ -56,27 +56,30 @@ impl Fault {
         fleet: &mut Fleet,
         faulty_hosts: &mut Vec<usize>,
         rng: &mut Xoshiro256PlusPlus,
-    ) -> Repair {
+    ) -> UndoFaultFn {
         let lowest = match self {
-            Self::Replacement | Self::Death => PERMANENT_MEMBERS,
-            Self::Kill => NEVER_KILLED_NODES,
+            Self::Replacement | Self::Death => PERMANENT_MEMBER_COUNT,
+            Self::Kill => NEVER_KILLED_NODE_COUNT,
             _ => 0,
         };
-        let mut eligible = fleet.hosts();
+        let mut eligible = fleet.host_numbers();
         eligible.retain(|host| *host >= lowest && !faulty_hosts.contains(host));
         let host = *eligible.choose(rng).unwrap();
         faulty_hosts.push(host);
-        fleet.journal.record(&format!("fault {self:?}"), json!(name(host)));
+        fleet.journal.record_event(&format!("fault {self:?}"), json!(node_name(host)));
         match self {
-            Self::Replacement | Self::Death => replace(fleet, host, self == Self::Death),
+            Self::Replacement | Self::Death => {
+                start_node_replacement(fleet, host, self == Self::Death)
+            }
             Self::Partition | Self::OneWayPartition => {
                 let is_near = |other: &usize| *other == host || rng.random_bool(0.25);
-                let (near, far): (Vec<_>, Vec<_>) = fleet.hosts().into_iter().partition(is_near);
-                fleet.journal.record("sides", json!([near, far]));
+                let (near, far): (Vec<_>, Vec<_>) =
+                    fleet.host_numbers().into_iter().partition(is_near);
+                fleet.journal.record_event("sides", json!([near, far]));
                 for (&near, &far) in itertools::iproduct!(&near, &far) {
-                    fleet.network.cut(near, far);
+                    fleet.network.block_traffic_one_way(near, far);
                     if self == Self::Partition {
-                        fleet.network.cut(far, near);
+                        fleet.network.block_traffic_one_way(far, near);
                     }
                 }
                 Box::new(heal_network)
@@ -86,8 +89,8 @@ impl Fault {
                 Box::new(heal_network)
             }
             Self::Kill => {
-                let setup = fleet.kill(host).unwrap();
-                Box::new(move |fleet| fleet.start(host, setup))
+                let setup = fleet.kill_node(host).unwrap();
+                Box::new(move |fleet| fleet.start_node(host, setup))
             }
             Self::Freeze => {
                 fleet.nodes[&host].signal(Signal::STOP);
@@ -109,33 +112,35 @@ impl Fault {
 }
 
 fn heal_network(fleet: &mut Fleet) {
-    for host in fleet.hosts() {
-        fleet.network.heal(host);
+    for host in fleet.host_numbers() {
+        fleet.network.clear_packet_drop_rules(host);
     }
 }
 
 /// Joins a new node and starts to remove `host`, which is killed first if `dies` is set. Returns
 /// the action that waits for the removal, and retries it if the round's other faults made it fail.
-fn replace(fleet: &mut Fleet, host: usize, dies: bool) -> Repair {
-    fleet.join();
-    fleet.journal.state_dirs.lock().remove(&name(host));
+fn start_node_replacement(fleet: &mut Fleet, host: usize, dies: bool) -> UndoFaultFn {
+    fleet.add_node_on_new_host();
+    fleet.journal.state_dir_by_member.lock().remove(&node_name(host));
     if dies {
-        fleet.discard(host);
+        fleet.kill_node_and_delete_state(host);
     }
-    let remove = move |fleet: &Fleet| fleet.nodes[&0].command(&["node", "remove", &name(host)]);
+    let remove =
+        move |fleet: &Fleet| fleet.nodes[&0].command(&["node", "remove", &node_name(host)]);
     let mut first_attempt =
         remove(fleet).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
     Box::new(move |fleet| {
         eventually("the removal returns", || first_attempt.try_wait().unwrap());
         eventually("the node is removed", || {
-            let is_gone = !fleet.nodes[&0].status_column("node").contains(&json!(name(host)));
+            let is_gone = !fleet.nodes[&0].status_column("node").contains(&json!(node_name(host)));
             if !is_gone {
-                fleet
-                    .journal
-                    .record("removal retried", json!(CommandOutput::of(&mut remove(fleet)).stderr));
+                fleet.journal.record_event(
+                    "removal retried",
+                    json!(CommandOutput::of(&mut remove(fleet)).stderr),
+                );
             }
             is_gone.then_some(())
         });
-        fleet.discard(host);
+        fleet.kill_node_and_delete_state(host);
     })
 }

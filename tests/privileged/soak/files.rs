@@ -21,16 +21,16 @@ const AGE_ROUNDING_SECONDS: f64 = 0.002;
 /// File number N is named `fNx`, and has N bytes.
 struct FileLifetime {
     node: String,
-    created: Range<f64>,
-    removed: Range<f64>,
+    creation_time_bounds: Range<f64>,
+    removal_time_bounds: Range<f64>,
 }
 
 /// The removal time of a file that still exists.
-const NEVER: Range<f64> = f64::INFINITY..f64::INFINITY;
+const NEVER_REMOVED: Range<f64> = f64::INFINITY..f64::INFINITY;
 
 /// The lifetime of every file that the test has created, indexed by the file's number.
 #[derive(Default)]
-pub struct History(Mutex<Vec<FileLifetime>>);
+pub struct FileLifetimeHistory(Mutex<Vec<FileLifetime>>);
 
 /// A query to check: list all files, count them, or find the file with one number.
 #[derive(Clone, Copy, Debug)]
@@ -40,28 +40,38 @@ enum FileQuery {
     Find(usize),
 }
 
-impl History {
+impl FileLifetimeHistory {
     /// Creates or removes one random file, and records when that happened.
-    pub fn change(&self, journal: &Journal, tree: &TempTree, rng: &mut Xoshiro256PlusPlus) {
+    pub fn create_or_remove_random_file(
+        &self,
+        journal: &Journal,
+        tree: &TempTree,
+        rng: &mut Xoshiro256PlusPlus,
+    ) {
         let mut lifetimes = self.0.lock();
         let path = |node: &str, number| format!("all/roots/{node}/d{}/f{number}x", number % 20);
         let present = Vec::from_iter(
-            (0..lifetimes.len()).filter(|&number| lifetimes[number].removed == NEVER),
+            (0..lifetimes.len())
+                .filter(|&number| lifetimes[number].removal_time_bounds == NEVER_REMOVED),
         );
-        let started = journal.now();
+        let started = journal.elapsed_seconds();
         if rng.random_range(0..2 * TARGET_FILE_COUNT) < present.len() {
             let number = *present.choose(rng).unwrap();
             std::fs::remove_file(tree.path_of(&path(&lifetimes[number].node, number))).unwrap();
-            lifetimes[number].removed = started..journal.now();
-            journal.record("file removed", json!(number));
+            lifetimes[number].removal_time_bounds = started..journal.elapsed_seconds();
+            journal.record_event("file removed", json!(number));
         } else {
-            let node = journal.state_dirs.lock().keys().choose(rng).unwrap().clone();
+            let node = journal.state_dir_by_member.lock().keys().choose(rng).unwrap().clone();
             let number = lifetimes.len();
             tree.write_sparse("all/draft", number as u64);
             std::fs::rename(tree.path_of("all/draft"), tree.create_parents(path(&node, number)))
                 .unwrap();
-            journal.record("file made", json!([number, node]));
-            lifetimes.push(FileLifetime { node, created: started..journal.now(), removed: NEVER });
+            journal.record_event("file made", json!([number, node]));
+            lifetimes.push(FileLifetime {
+                node,
+                creation_time_bounds: started..journal.elapsed_seconds(),
+                removal_time_bounds: NEVER_REMOVED,
+            });
         }
     }
 
@@ -91,28 +101,30 @@ impl History {
         if rng.random_bool(0.2) {
             args.push("--live");
         }
-        let started = journal.now();
-        let (via, run) = journal.call(rng, &args);
-        let asked = started..journal.now();
+        let started = journal.elapsed_seconds();
+        let (via, run) = journal.run_on_random_member(rng, &args);
+        let asked = started..journal.elapsed_seconds();
         if !matches!(run.status, Some(0 | 1)) {
-            return journal.record("query refused", json!([started, via, args, run.stderr]));
+            return journal.record_event("query refused", json!([started, via, args, run.stderr]));
         }
         let answer = run.json();
         let kind = if run.status == Some(0) { "query complete" } else { "query partial" };
-        journal.record(kind, json!([started, via, args, answer]));
+        journal.record_event(kind, json!([started, via, args, answer]));
         let result = check_node_reports(&answer, permanent_members, run.status == Some(0))
-            .and_then(|()| check_rows(&self.0.lock(), query, &asked, &answer));
-        journal.record_check(result.map_err(|fault| format!("{args:?} via {via}: {fault}")));
+            .and_then(|()| check_rows_against_file_history(&self.0.lock(), query, &asked, &answer));
+        journal.record_violation_if_failed(
+            result.map_err(|fault| format!("{args:?} via {via}: {fault}")),
+        );
     }
 }
 
 /// Returns the report that the answer has for each node.
-fn reports(answer: &Value) -> impl Iterator<Item = &Value> {
+fn node_reports(answer: &Value) -> impl Iterator<Item = &Value> {
     answer["nodes"].as_array().unwrap().iter()
 }
 
 /// Returns whether the node either answered or was ruled out by its summary.
-fn is_covered(report: &Value) -> bool {
+fn node_answered_or_was_skipped(report: &Value) -> bool {
     report["status"] == "answered" || report["status"] == "skipped"
 }
 
@@ -124,8 +136,8 @@ fn check_node_reports(
     exits_with_0: bool,
 ) -> Result<(), String> {
     let is_named =
-        |name: &String| reports(answer).filter(|report| report["name"] == *name).count() == 1;
-    let is_whole = reports(answer).all(is_covered);
+        |name: &String| node_reports(answer).filter(|report| report["name"] == *name).count() == 1;
+    let is_whole = node_reports(answer).all(node_answered_or_was_skipped);
     if permanent_members.iter().all(is_named)
         && is_whole == exits_with_0
         && answer["complete"] == is_whole
@@ -138,22 +150,23 @@ fn check_node_reports(
 
 /// Checks that each node's rows include every file that certainly existed from the stated age until
 /// the query ended, and no file that cannot have existed in that time.
-fn check_rows(
+fn check_rows_against_file_history(
     lifetimes: &[FileLifetime],
     query: FileQuery,
     asked: &Range<f64>,
     answer: &Value,
 ) -> Result<(), String> {
     let rows = answer["rows"].as_array().unwrap();
-    let is_from_no_node = |row: &&Value| reports(answer).all(|report| report["name"] != row[0]);
+    let is_from_no_node =
+        |row: &&Value| node_reports(answer).all(|report| report["name"] != row[0]);
     if let Some(row) = rows.iter().find(is_from_no_node) {
         return Err(format!("{row} is from nobody"));
     }
-    for report in reports(answer) {
+    for report in node_reports(answer) {
         let own = rows.iter().filter(|row| row[0] == report["name"]);
         let got = Vec::from_iter(own.map(|row| row[1].as_u64().unwrap() as usize));
         // A node that is missing may have sent some rows before it failed.
-        let as_of = match is_covered(report) {
+        let as_of = match node_answered_or_was_skipped(report) {
             true => asked.start - report["age_seconds"].as_f64().unwrap() - AGE_ROUNDING_SECONDS,
             false => f64::NEG_INFINITY,
         };
@@ -165,10 +178,12 @@ fn check_rows(
             own.filter(|&number| is_meant(number) && test(&lifetimes[number])).collect()
         };
         let certain = files_where(&|lifetime| {
-            lifetime.created.end < as_of && lifetime.removed.start > asked.end
+            lifetime.creation_time_bounds.end < as_of
+                && lifetime.removal_time_bounds.start > asked.end
         });
         let possible = files_where(&|lifetime| {
-            lifetime.created.start < asked.end && lifetime.removed.end > as_of
+            lifetime.creation_time_bounds.start < asked.end
+                && lifetime.removal_time_bounds.end > as_of
         });
         if let FileQuery::Count = query {
             let count = got.iter().sum();
@@ -195,14 +210,21 @@ fn check_rows(
 fn the_check_allows_what_the_stated_age_excuses_and_nothing_else() {
     let lifetime = |created: f64, removed| FileLifetime {
         node: "a".into(),
-        created: created..created,
-        removed,
+        creation_time_bounds: created..created,
+        removal_time_bounds: removed,
     };
-    let lifetimes = [lifetime(1.0, NEVER), lifetime(1.0, 8.0..8.0), lifetime(8.0, NEVER)];
+    let lifetimes =
+        [lifetime(1.0, NEVER_REMOVED), lifetime(1.0, 8.0..8.0), lifetime(8.0, NEVER_REMOVED)];
     let passes = |query, age: f64, numbers: &[u64]| {
         let rows = Vec::from_iter(numbers.iter().map(|number| json!(["a", number])));
         let nodes = json!([{"name": "a", "status": "answered", "age_seconds": age}]);
-        check_rows(&lifetimes, query, &(10.0..11.0), &json!({"rows": rows, "nodes": nodes})).is_ok()
+        check_rows_against_file_history(
+            &lifetimes,
+            query,
+            &(10.0..11.0),
+            &json!({"rows": rows, "nodes": nodes}),
+        )
+        .is_ok()
     };
 
     assert!(passes(FileQuery::List, 0.0, &[0, 2]) && passes(FileQuery::List, 3.0, &[0, 1]));

@@ -24,36 +24,46 @@ pub struct Fleet<'a> {
     pub nodes: BTreeMap<usize, Node>,
     /// The tmpfs that holds each host's state directory and disk, and the setup of that host's
     /// node.
-    disks: BTreeMap<usize, (Mount, NodeSetup)>,
-    tree: &'a TempTree,
+    mount_and_setup_by_host: BTreeMap<usize, (Mount, NodeSetup)>,
+    temp_tree: &'a TempTree,
     /// The number of nodes that have ever joined, which is also the number of the next host.
-    joined: usize,
+    total_joined_count: usize,
 }
 
-pub fn name(host: usize) -> String {
+pub fn node_name(host: usize) -> String {
     format!("n{host}")
 }
 
 impl<'a> Fleet<'a> {
     pub fn new(journal: &'a Journal, tree: &'a TempTree) -> Self {
         let network = Network::new(tree.mkdir("all/hosts"));
-        Self { journal, network, nodes: BTreeMap::new(), disks: BTreeMap::new(), tree, joined: 0 }
+        Self {
+            journal,
+            network,
+            nodes: BTreeMap::new(),
+            mount_and_setup_by_host: BTreeMap::new(),
+            temp_tree: tree,
+            total_joined_count: 0,
+        }
     }
 
-    pub fn hosts(&self) -> Vec<usize> {
-        self.disks.keys().copied().collect()
+    pub fn host_numbers(&self) -> Vec<usize> {
+        self.mount_and_setup_by_host.keys().copied().collect()
     }
 
     pub fn state_dir(&self, host: usize) -> PathBuf {
-        self.disks[&host].1.state_dir()
+        self.mount_and_setup_by_host[&host].1.state_dir()
     }
 
     /// Starts a node on a new host, and joins it to the cluster.
-    pub fn join(&mut self) {
-        let host = self.joined;
-        self.joined += 1;
-        self.network.add(host);
-        let setup = NodeSetup::new(&name(host), &[&self.tree.mkdir(&format!("all/roots/n{host}"))]);
+    pub fn add_node_on_new_host(&mut self) {
+        let host = self.total_joined_count;
+        self.total_joined_count += 1;
+        self.network.add_host(host);
+        let setup = NodeSetup::new(
+            &node_name(host),
+            &[&self.temp_tree.mkdir(&format!("all/roots/n{host}"))],
+        );
         let state = setup.state_dir().to_str().unwrap().to_string();
         std::fs::create_dir(&state).unwrap();
         let mount = Mount::new(&["-t", "tmpfs", "-o", "size=600m,mode=700", "tmpfs"], &state);
@@ -61,19 +71,19 @@ impl<'a> Fleet<'a> {
         let disk = format!("{state}/disk,capacity=1GB,bandwidth=100MB/s");
         let weight = (2 + host % 3).to_string();
         let setup = setup.with(&["--listen", "0.0.0.0:7464", "--disk", &disk, "--weight", &weight]);
-        self.disks.insert(host, (mount, setup.clone()));
+        self.mount_and_setup_by_host.insert(host, (mount, setup.clone()));
         let token = self.nodes.values().next_back().map(|member| member.invite(&[]));
         let setup = match token {
             Some(token) => setup.with_invite(&token),
             None => setup,
         };
-        self.start(host, setup);
-        self.journal.state_dirs.lock().insert(name(host), state.into());
+        self.start_node(host, setup);
+        self.journal.state_dir_by_member.lock().insert(node_name(host), state.into());
     }
 
-    pub fn start(&mut self, host: usize, setup: NodeSetup) {
+    pub fn start_node(&mut self, host: usize, setup: NodeSetup) {
         let plain = setup.command();
-        let mut command = self.network.on(host, plain.get_program());
+        let mut command = self.network.command_in_host_namespace(host, plain.get_program());
         command.args(plain.get_args()).env("GLANCE_CONFIG", "/dev/null");
         let mut node = setup.launch(command);
         assert!(!node.has_exited(), "{}", node.log());
@@ -81,27 +91,29 @@ impl<'a> Fleet<'a> {
     }
 
     /// Kills the host's node if it is running, and copies its log into the journal.
-    pub fn kill(&mut self, host: usize) -> Option<NodeSetup> {
+    pub fn kill_node(&mut self, host: usize) -> Option<NodeSetup> {
         let node = self.nodes.remove(&host)?;
-        self.journal.record("log", json!([name(host), node.log()]));
+        self.journal.record_event("log", json!([node_name(host), node.log()]));
         Some(node.kill())
     }
 
     /// Kills the host's node, and deletes its state and its disk.
-    pub fn discard(&mut self, host: usize) {
-        self.kill(host);
-        self.disks.remove(&host);
+    pub fn kill_node_and_delete_state(&mut self, host: usize) {
+        self.kill_node(host);
+        self.mount_and_setup_by_host.remove(&host);
     }
 
     /// Waits until every member can store objects and gives complete, current answers. Returns the
     /// seconds that have passed since `started`.
     pub fn await_recovery(&self, started: Instant) -> f64 {
-        let members = self.journal.state_dirs.lock().clone();
-        self.tree.write("probe", 5000);
+        let members = self.journal.state_dir_by_member.lock().clone();
+        self.temp_tree.write("probe", 5000);
         loop {
             let mut nodes =
-                self.nodes.iter().filter(|(host, _)| members.contains_key(&name(**host)));
-            let failure = nodes.find_map(|(host, node)| Some((host, self.probe(node).err()?)));
+                self.nodes.iter().filter(|(host, _)| members.contains_key(&node_name(**host)));
+            let failure = nodes.find_map(|(host, node)| {
+                Some((host, self.check_queries_and_store_work(node).err()?))
+            });
             assert!(
                 started.elapsed() < RECOVERY_TIMEOUT,
                 "answers were not complete in time: {failure:?}"
@@ -113,7 +125,7 @@ impl<'a> Fleet<'a> {
     }
 
     /// Runs queries and store commands on the node, and returns the first failure.
-    fn probe(&self, node: &Node) -> Result<(), String> {
+    fn check_queries_and_store_work(&self, node: &Node) -> Result<(), String> {
         let run = |args: &[&str]| {
             let run = node.run(args);
             if run.status == Some(0) { Ok(run) } else { Err(format!("{args:?}: {}", run.stderr)) }
@@ -121,7 +133,7 @@ impl<'a> Fleet<'a> {
         run(&["du", "--live"])?;
         run(&["find", "absent"])?;
         run(&["store", "ls", "-n", "1"])?;
-        run(&["store", "put", &self.tree.path_of("probe"), "probes/one"])?;
+        run(&["store", "put", &self.temp_tree.path_of("probe"), "probes/one"])?;
         run(&["store", "get", "probes/one", "-"])?;
         let reports = &run(&["du", "--json"])?.json()["nodes"];
         let is_current =
@@ -130,7 +142,7 @@ impl<'a> Fleet<'a> {
         if are_current { Ok(()) } else { Err(format!("a catalog is behind: {reports}")) }
     }
 
-    pub fn settle(&self) {
+    pub fn wait_until_settled(&self) {
         self.nodes[&0].run(&["status", "--wait", "3m"]).expect_exit(0);
     }
 

@@ -25,11 +25,11 @@ pub struct Journal {
     file: Mutex<File>,
     /// The state directory of each member, by name. A client reaches a node through the socket
     /// there.
-    pub state_dirs: Mutex<BTreeMap<String, PathBuf>>,
+    pub state_dir_by_member: Mutex<BTreeMap<String, PathBuf>>,
     /// The number of recorded events of each kind.
-    pub counts: Mutex<BTreeMap<String, u64>>,
+    pub event_counts_by_kind: Mutex<BTreeMap<String, u64>>,
     pub violations: Mutex<Vec<String>>,
-    is_over: AtomicBool,
+    should_clients_stop: AtomicBool,
 }
 
 impl Journal {
@@ -37,47 +37,55 @@ impl Journal {
         Self {
             started: Instant::now(),
             file: File::create(path).unwrap().into(),
-            state_dirs: Mutex::default(),
-            counts: Mutex::default(),
+            state_dir_by_member: Mutex::default(),
+            event_counts_by_kind: Mutex::default(),
             violations: Mutex::default(),
-            is_over: AtomicBool::new(false),
+            should_clients_stop: AtomicBool::new(false),
         }
     }
 
     /// Returns the seconds since the test started.
-    pub fn now(&self) -> f64 {
+    pub fn elapsed_seconds(&self) -> f64 {
         self.started.elapsed().as_secs_f64()
     }
 
     /// Appends an event to the log file, and counts it.
-    pub fn record(&self, kind: &str, details: Value) {
-        *self.counts.lock().entry(kind.into()).or_default() += 1;
-        let line = format!("{}\n", json!({"at": self.now(), "kind": kind, "details": details}));
+    pub fn record_event(&self, kind: &str, details: Value) {
+        *self.event_counts_by_kind.lock().entry(kind.into()).or_default() += 1;
+        let line = format!(
+            "{}\n",
+            json!({"at": self.elapsed_seconds(), "kind": kind, "details": details})
+        );
         self.file.lock().write_all(line.as_bytes()).unwrap();
     }
 
-    pub fn operations(&self) -> u64 {
-        self.counts.lock().values().sum()
+    pub fn total_event_count(&self) -> u64 {
+        self.event_counts_by_kind.lock().values().sum()
     }
 
-    pub fn count(&self, kind: &str) -> u64 {
-        self.counts.lock().get(kind).copied().unwrap_or(0)
+    pub fn event_count_of_kind(&self, kind: &str) -> u64 {
+        self.event_counts_by_kind.lock().get(kind).copied().unwrap_or(0)
     }
 
     /// Records a violation if the result of a check is an error.
-    pub fn record_check(&self, result: Result<(), String>) {
+    pub fn record_violation_if_failed(&self, result: Result<(), String>) {
         if let Err(violation) = result {
-            self.record("violation", json!(violation));
-            self.violations.lock().push(format!("at {:.1} s: {violation}", self.now()));
+            self.record_event("violation", json!(violation));
+            self.violations.lock().push(format!("at {:.1} s: {violation}", self.elapsed_seconds()));
         }
     }
 
     /// Runs `glance` against a random member. Returns that member's name and the command's output.
-    pub fn call(&self, rng: &mut Xoshiro256PlusPlus, args: &[&str]) -> (String, CommandOutput) {
-        let (name, state_dir) = self.state_dirs.lock().clone().into_iter().choose(rng).unwrap();
+    pub fn run_on_random_member(
+        &self,
+        rng: &mut Xoshiro256PlusPlus,
+        args: &[&str],
+    ) -> (String, CommandOutput) {
+        let (name, state_dir) =
+            self.state_dir_by_member.lock().clone().into_iter().choose(rng).unwrap();
         let run = CommandOutput::of(glance(args).env("GLANCE_STATE_DIR", state_dir));
         let has_normal_status = matches!(run.status, Some(0..=2));
-        self.record_check(if has_normal_status {
+        self.record_violation_if_failed(if has_normal_status {
             Ok(())
         } else {
             Err(format!("{args:?}: {}", run.stderr))
@@ -86,9 +94,9 @@ impl Journal {
     }
 
     /// Pauses briefly to pace the caller, and then returns whether the test is still running.
-    pub fn pause_then_is_running(&self) -> bool {
+    pub fn pause_and_check_still_running(&self) -> bool {
         std::thread::park_timeout(CLIENT_PAUSE);
-        !self.is_over.load(Relaxed) && self.violations.lock().len() < MAX_VIOLATIONS
+        !self.should_clients_stop.load(Relaxed) && self.violations.lock().len() < MAX_VIOLATIONS
     }
 }
 
@@ -97,6 +105,6 @@ pub struct StopClientsOnDrop<'a>(pub &'a Journal);
 
 impl Drop for StopClientsOnDrop<'_> {
     fn drop(&mut self) {
-        self.0.is_over.store(true, Relaxed);
+        self.0.should_clients_stop.store(true, Relaxed);
     }
 }

@@ -8,7 +8,7 @@ use std::time::Instant;
 use super::state::{ChildLink, NON_MEMBER_JOIN_ORDER, StateForChildren, TreePosition, TreeRole};
 use crate::cluster::hierarchy::action::HierarchyAction;
 use crate::cluster::hierarchy::message::{
-    ChildCapacity, ChildHint, HierarchyMessage, ParentHeartbeat, ProbeReply, SubtreeShape,
+    ChildCapacity, ChildProbeHint, HierarchyMessage, ParentHeartbeat, ProbeReply, SubtreeShape,
 };
 use crate::cluster::hierarchy::neighbour::{HEARTBEAT_INTERVAL, NEIGHBOUR_TIMEOUT, Relation};
 use crate::cluster::membership::{NodeId, Roster};
@@ -32,7 +32,7 @@ impl TreePosition {
                 Relation::PeerRoot => true,
             };
             if !is_member || !keeps_order {
-                self.mark_unreachable(peer, now);
+                self.drop_links_to(peer, now);
             }
         }
     }
@@ -48,43 +48,43 @@ impl TreePosition {
     ) {
         let possible_parents =
             self.children.iter().filter(|(child, _)| self.joined_before(**child, prober));
-        let child_hints = possible_parents.map(|(&node, link)| ChildHint {
+        let child_hints = possible_parents.map(|(&node, link)| ChildProbeHint {
             node,
-            name_overlap: name_overlap(node),
-            free_slot_depth: link.subtree.free_slot_depth,
+            file_name_overlap: name_overlap(node),
+            free_slot_depth: link.subtree_shape.free_slot_depth,
         });
-        let similarity = match (sketch, &self.sketch) {
+        let similarity = match (sketch, &self.file_name_sketch) {
             (Some(theirs), Some(ours)) => theirs.similarity(ours),
             _ => 0.0,
         };
-        let (capacity, _) = self.capacity_for(prober);
+        let (capacity, _) = self.capacity_and_child_to_evict(prober);
         let reply = ProbeReply {
             search_id,
-            similarity,
+            file_similarity: similarity,
             depth: (!self.is_detached()).then_some(self.depth),
-            capacity,
-            child_hints: child_hints.collect(),
-            roots: self.roots.clone(),
+            child_capacity: capacity,
+            children_to_probe: child_hints.collect(),
+            known_tree_roots: self.known_tree_roots.clone(),
         };
-        self.send(prober, HierarchyMessage::ProbeReply(reply));
+        self.queue_message(prober, HierarchyMessage::ProbeReply(reply));
     }
 
     /// Returns whether this node can take `node` as a child and, if that needs an eviction, which
     /// child would go. Of the children that joined the cluster after `node`, that is the one with
     /// the lowest subtree, whose move disturbs the fewest nodes.
-    fn capacity_for(&self, node: NodeId) -> (ChildCapacity, Option<NodeId>) {
+    fn capacity_and_child_to_evict(&self, node: NodeId) -> (ChildCapacity, Option<NodeId>) {
         if self.is_detached() || !self.joined_before(self.me, node) {
             return (ChildCapacity::Full, None);
         }
         if self.children.len() < self.settings.out_degree || self.children.contains_key(&node) {
-            return (ChildCapacity::Free, None);
+            return (ChildCapacity::HasFreeSlot, None);
         }
         let juniors = self.children.iter().filter(|(child, _)| self.joined_before(node, **child));
         let to_evict = juniors.min_by_key(|(child, link)| {
-            (link.subtree.height, Reverse(self.join_order_of(**child)))
+            (link.subtree_shape.height, Reverse(self.join_order_of(**child)))
         });
         match to_evict {
-            Some((&child, _)) => (ChildCapacity::ByEviction, Some(child)),
+            Some((&child, _)) => (ChildCapacity::OnlyByEvictingChild, Some(child)),
             None => (ChildCapacity::Full, None),
         }
     }
@@ -93,14 +93,16 @@ impl TreePosition {
     pub fn receive(&mut self, from: NodeId, message: HierarchyMessage, now: Instant) {
         match message {
             HierarchyMessage::ProbeReply(reply) => self.handle_probe_reply(from, reply, now),
-            HierarchyMessage::Attach(subtree) => self.handle_attach(from, subtree, now),
+            HierarchyMessage::RequestAttachAsChild(subtree) => {
+                self.handle_attach(from, subtree, now)
+            }
             HierarchyMessage::ChildHeartbeat(subtree, roots_hash) => {
                 match self.children.get_mut(&from) {
                     Some(link) => {
-                        *link = ChildLink { subtree, last_heard: now };
+                        *link = ChildLink { subtree_shape: subtree, last_heard: now };
                         self.send_parent_heartbeat(from, Some(roots_hash));
                     }
-                    None => self.send(from, HierarchyMessage::RejectChild),
+                    None => self.queue_message(from, HierarchyMessage::RejectChild),
                 }
             }
             HierarchyMessage::ParentHeartbeat(heartbeat) => {
@@ -111,14 +113,14 @@ impl TreePosition {
             }
             HierarchyMessage::GrantRoot => self.handle_root_grant(from, now),
             HierarchyMessage::RefuseRoot => {
-                if let Some(search) = &mut self.search {
+                if let Some(search) = &mut self.active_parent_search {
                     search.give_up_on(from);
                 }
             }
             HierarchyMessage::RejectChild if self.joined_before(from, self.me) => {
-                self.reject_as_parent(from, now)
+                self.abandon_as_parent(from, now)
             }
-            HierarchyMessage::Leave => {
+            HierarchyMessage::NotChildOrRoot => {
                 self.children.remove(&from);
                 self.remove_peer_root(from);
             }
@@ -130,18 +132,18 @@ impl TreePosition {
     }
 
     fn handle_attach(&mut self, from: NodeId, subtree: SubtreeShape, now: Instant) {
-        let (capacity, to_evict) = self.capacity_for(from);
+        let (capacity, to_evict) = self.capacity_and_child_to_evict(from);
         if capacity == ChildCapacity::Full {
-            self.send(from, HierarchyMessage::RejectChild);
+            self.queue_message(from, HierarchyMessage::RejectChild);
             return;
         }
         if let Some(child) = to_evict {
             self.children.remove(&child);
-            self.send(child, HierarchyMessage::RejectChild);
+            self.queue_message(child, HierarchyMessage::RejectChild);
         }
         // The new child may have been linked to this node in another way, such as being another root.
-        self.mark_unreachable(from, now);
-        self.children.insert(from, ChildLink { subtree, last_heard: now });
+        self.drop_links_to(from, now);
+        self.children.insert(from, ChildLink { subtree_shape: subtree, last_heard: now });
         self.send_parent_heartbeat(from, None);
     }
 
@@ -156,14 +158,14 @@ impl TreePosition {
     ) {
         let root_count = self.peer_roots().count() + 1;
         let is_grant_free =
-            self.root_grant.is_none_or(|(holder, expiry)| holder == from || expiry <= now);
+            self.pending_root_grant.is_none_or(|(holder, expiry)| holder == from || expiry <= now);
         let has_room = root_count < self.settings.max_roots || is_needed;
         let knows_all_roots = known_root_count >= root_count;
         if self.is_root() && is_grant_free && has_room && knows_all_roots {
-            self.root_grant = Some((from, now + HEARTBEAT_INTERVAL));
-            self.send(from, HierarchyMessage::GrantRoot);
+            self.pending_root_grant = Some((from, now + HEARTBEAT_INTERVAL));
+            self.queue_message(from, HierarchyMessage::GrantRoot);
         } else {
-            self.send(from, HierarchyMessage::RefuseRoot);
+            self.queue_message(from, HierarchyMessage::RefuseRoot);
         }
     }
 
@@ -172,14 +174,14 @@ impl TreePosition {
             TreeRole::Root(peer_roots) => {
                 let is_new = peer_roots.insert(from, now).is_none();
                 if is_new || wants_reply {
-                    self.send(from, HierarchyMessage::AnnounceRoot { wants_reply: false });
+                    self.queue_message(from, HierarchyMessage::AnnounceRoot { wants_reply: false });
                 }
                 self.children.remove(&from);
-                self.root_grant.take_if(|(holder, _)| *holder == from);
+                self.pending_root_grant.take_if(|(holder, _)| *holder == from);
             }
             // To the parent, `Leave` would also mean that this node is no longer its child.
             TreeRole::Child(parent) if parent.node == from => {}
-            _ => self.send(from, HierarchyMessage::Leave),
+            _ => self.queue_message(from, HierarchyMessage::NotChildOrRoot),
         }
     }
 
@@ -191,17 +193,21 @@ impl TreePosition {
             depth: self.depth,
             content_epoch: self.content_epoch,
             cluster_content_digest: self.cluster_content_digest,
-            roots: if knows_roots { Vec::new() } else { self.roots.clone() },
+            tree_roots_if_changed: if knows_roots {
+                Vec::new()
+            } else {
+                self.known_tree_roots.clone()
+            },
         };
-        self.send(child, HierarchyMessage::ParentHeartbeat(heartbeat));
+        self.queue_message(child, HierarchyMessage::ParentHeartbeat(heartbeat));
     }
 
     fn handle_parent_heartbeat(&mut self, from: NodeId, heartbeat: ParentHeartbeat, now: Instant) {
-        self.complete_attach(from, heartbeat.content_epoch, now);
+        self.become_child_if_requested(from, heartbeat.content_epoch, now);
         let parent = match &mut self.role {
             TreeRole::Child(parent) if parent.node == from => parent,
             _ => {
-                self.send(from, HierarchyMessage::Leave);
+                self.queue_message(from, HierarchyMessage::NotChildOrRoot);
                 return;
             }
         };
@@ -211,13 +217,13 @@ impl TreePosition {
             self.schedule_search(now);
         }
         self.depth = heartbeat.depth.saturating_add(1);
-        if !heartbeat.roots.is_empty() {
-            self.roots = heartbeat.roots;
+        if !heartbeat.tree_roots_if_changed.is_empty() {
+            self.known_tree_roots = heartbeat.tree_roots_if_changed;
         }
         self.set_cluster_content_digest(heartbeat.cluster_content_digest, now);
         if self.depth > self.max_depth() {
-            self.send(from, HierarchyMessage::Leave);
-            self.reject_as_parent(from, now);
+            self.queue_message(from, HierarchyMessage::NotChildOrRoot);
+            self.abandon_as_parent(from, now);
         }
     }
 
@@ -229,28 +235,28 @@ impl TreePosition {
 
     /// Stops waiting for `node` to become the parent. If it is the parent already, this node detaches and
     /// starts a new search at once.
-    fn reject_as_parent(&mut self, node: NodeId, now: Instant) {
-        if let Some(search) = &mut self.search {
+    fn abandon_as_parent(&mut self, node: NodeId, now: Instant) {
+        if let Some(search) = &mut self.active_parent_search {
             search.give_up_on(node);
         }
         if self.parent_id() == Some(node) {
             self.role = TreeRole::Detached;
-            self.search = None;
-            self.backoff.next_search = Some(now);
+            self.active_parent_search = None;
+            self.search_backoff.next_search_at = Some(now);
         }
     }
 
     /// Drops every link to a peer.
-    pub fn mark_unreachable(&mut self, peer: NodeId, now: Instant) {
+    pub fn drop_links_to(&mut self, peer: NodeId, now: Instant) {
         self.children.remove(&peer);
         self.remove_peer_root(peer);
-        self.roots.retain(|&root| root != peer);
-        self.reject_as_parent(peer, now);
+        self.known_tree_roots.retain(|&root| root != peer);
+        self.abandon_as_parent(peer, now);
     }
 
     /// Sends this node's heartbeats, and drops the neighbours that have timed out. `is_covered` returns
     /// whether some summary that this node holds covers a node.
-    pub fn on_heartbeat(
+    pub fn heartbeat_and_expire_neighbours(
         &mut self,
         is_covered: impl Fn(NodeId) -> bool,
         actions: &mut Vec<HierarchyAction>,
@@ -262,9 +268,11 @@ impl TreePosition {
             TreeRole::Detached => {}
             TreeRole::Child(parent) => {
                 last_heard.push((parent.node, parent.last_heard));
-                let heartbeat =
-                    HierarchyMessage::ChildHeartbeat(self.last_sent_to_parent, self.roots_hash());
-                self.send(parent.node, heartbeat);
+                let heartbeat = HierarchyMessage::ChildHeartbeat(
+                    self.shape_last_sent_to_parent,
+                    self.roots_hash(),
+                );
+                self.queue_message(parent.node, heartbeat);
             }
             TreeRole::Root(peer_roots) => {
                 if !peer_roots.is_empty() {
@@ -288,7 +296,7 @@ impl TreePosition {
             if self.parent_id() == Some(peer) {
                 self.timed_out_parent = Some((peer, now + NEIGHBOUR_TIMEOUT));
             }
-            self.mark_unreachable(peer, now);
+            self.drop_links_to(peer, now);
         }
     }
 
@@ -297,12 +305,16 @@ impl TreePosition {
     fn probe_uncovered_members(&mut self, is_covered: impl Fn(NodeId) -> bool) {
         let roster = self.roster.clone();
         let mut probes_left = MAX_DISCOVERY_PROBES_PER_HEARTBEAT;
-        for member in
-            roster.members_after(self.discovery_cursor).take(MAX_MEMBERS_CHECKED_PER_HEARTBEAT)
+        for member in roster
+            .members_wrapping_after(self.last_member_checked_for_coverage)
+            .take(MAX_MEMBERS_CHECKED_PER_HEARTBEAT)
         {
-            self.discovery_cursor = member.id;
+            self.last_member_checked_for_coverage = member.id;
             if !is_covered(member.id) {
-                self.send(member.id, HierarchyMessage::Probe { search_id: 0, sketch: None });
+                self.queue_message(
+                    member.id,
+                    HierarchyMessage::ProbeParentCandidate { search_id: 0, sketch: None },
+                );
                 probes_left -= 1;
                 if probes_left == 0 {
                     return;
@@ -316,32 +328,38 @@ impl TreePosition {
     pub fn poll(&mut self, actions: &mut Vec<HierarchyAction>, now: Instant) -> Option<Instant> {
         self.advance_search(now);
         if self.is_root() {
-            self.roots = std::iter::once(self.me).chain(self.peer_roots()).collect();
+            self.known_tree_roots = std::iter::once(self.me).chain(self.peer_roots()).collect();
         }
         self.send_changes_to_neighbours();
         actions
             .extend(self.outbox.drain(..).map(|(to, message)| HierarchyAction::Send(to, message)));
-        self.search.as_ref().map(|search| search.deadline).or(self.backoff.next_search)
+        self.active_parent_search
+            .as_ref()
+            .map(|search| search.round_deadline)
+            .or(self.search_backoff.next_search_at)
     }
 
     fn send_changes_to_neighbours(&mut self) {
         let roots_hash = self.roots_hash();
         let subtree = self.subtree_shape();
-        if subtree != self.last_sent_to_parent
+        if subtree != self.shape_last_sent_to_parent
             && let Some(parent) = self.parent_id()
         {
-            self.send(parent, HierarchyMessage::ChildHeartbeat(subtree, roots_hash));
+            self.queue_message(parent, HierarchyMessage::ChildHeartbeat(subtree, roots_hash));
         }
-        self.last_sent_to_parent = subtree;
+        self.shape_last_sent_to_parent = subtree;
 
         let state =
             StateForChildren { depth: self.depth, content_epoch: self.content_epoch, roots_hash };
-        if state != self.last_sent_to_children {
+        if state != self.state_last_sent_to_children {
             let children: Vec<NodeId> = self.children.keys().copied().collect();
             for child in children {
-                self.send_parent_heartbeat(child, Some(self.last_sent_to_children.roots_hash));
+                self.send_parent_heartbeat(
+                    child,
+                    Some(self.state_last_sent_to_children.roots_hash),
+                );
             }
         }
-        self.last_sent_to_children = state;
+        self.state_last_sent_to_children = state;
     }
 }

@@ -30,25 +30,25 @@ pub struct TreePosition {
     pub(super) depth: u8,
     pub(super) children: BTreeMap<NodeId, ChildLink>,
     /// The roots of the hierarchy as last heard, starting with this node's own.
-    pub(super) roots: Vec<NodeId>,
+    pub(super) known_tree_roots: Vec<NodeId>,
     /// A sample of this node's file names, with which its similarity to other nodes is measured.
-    pub(super) sketch: Option<SummarySketch>,
+    pub(super) file_name_sketch: Option<SummarySketch>,
     /// Counts the times that this node's files have changed enough to need a new sample of their
     /// names.
     pub(super) content_epoch: u32,
     /// A hash that changes when any node's files change substantially, and with the number of
     /// roots.
     pub(super) cluster_content_digest: u32,
-    pub(super) search: Option<ParentSearch>,
-    pub(super) backoff: SearchBackoff,
+    pub(super) active_parent_search: Option<ParentSearch>,
+    pub(super) search_backoff: SearchBackoff,
     /// The node that this root has allowed to become a root too, and when that permission expires.
-    pub(super) root_grant: Option<(NodeId, Instant)>,
+    pub(super) pending_root_grant: Option<(NodeId, Instant)>,
     /// The last member that this root has checked for being covered by a summary.
-    pub(super) discovery_cursor: NodeId,
+    pub(super) last_member_checked_for_coverage: NodeId,
     /// The last parent that went silent, and until when searches leave it out so as not to wait for it.
     pub(super) timed_out_parent: Option<(NodeId, Instant)>,
-    pub(super) last_sent_to_parent: SubtreeShape,
-    pub(super) last_sent_to_children: StateForChildren,
+    pub(super) shape_last_sent_to_parent: SubtreeShape,
+    pub(super) state_last_sent_to_children: StateForChildren,
     pub(super) outbox: Vec<(NodeId, HierarchyMessage)>,
 }
 
@@ -71,7 +71,7 @@ pub(super) struct ParentLink {
 
 /// What a node knows about one of its children.
 pub(super) struct ChildLink {
-    pub subtree: SubtreeShape,
+    pub subtree_shape: SubtreeShape,
     pub last_heard: Instant,
 }
 
@@ -99,17 +99,17 @@ impl TreePosition {
             role: TreeRole::Detached,
             depth: 0,
             children: BTreeMap::new(),
-            roots: Vec::new(),
-            sketch: None,
+            known_tree_roots: Vec::new(),
+            file_name_sketch: None,
             content_epoch: 0,
             cluster_content_digest: 0,
-            search: None,
-            backoff: SearchBackoff::new(now),
-            root_grant: None,
-            discovery_cursor: me,
+            active_parent_search: None,
+            search_backoff: SearchBackoff::new(now),
+            pending_root_grant: None,
+            last_member_checked_for_coverage: me,
             timed_out_parent: None,
-            last_sent_to_parent: SubtreeShape::default(),
-            last_sent_to_children: StateForChildren::default(),
+            shape_last_sent_to_parent: SubtreeShape::default(),
+            state_last_sent_to_children: StateForChildren::default(),
             outbox: Vec::new(),
         }
     }
@@ -124,11 +124,13 @@ impl TreePosition {
 
     /// Returns whether the node is attached, and neither is searching for a parent nor plans to.
     pub fn is_settled(&self) -> bool {
-        !self.is_detached() && self.search.is_none() && self.backoff.next_search.is_none()
+        !self.is_detached()
+            && self.active_parent_search.is_none()
+            && self.search_backoff.next_search_at.is_none()
     }
 
     /// Returns this node's parent, and how close the two are, from 0 to 1.
-    pub fn parent(&self) -> Option<(NodeId, f32)> {
+    pub fn parent_and_closeness(&self) -> Option<(NodeId, f32)> {
         match &self.role {
             TreeRole::Child(parent) => Some((parent.node, parent.closeness)),
             _ => None,
@@ -136,12 +138,12 @@ impl TreePosition {
     }
 
     pub(super) fn parent_id(&self) -> Option<NodeId> {
-        self.parent().map(|(node, _)| node)
+        self.parent_and_closeness().map(|(node, _)| node)
     }
 
     /// Returns the root of this node's tree or, while it has none, any other root that it knows of.
-    pub fn root(&self) -> Option<NodeId> {
-        self.roots.iter().copied().find(|&root| root != self.me)
+    pub fn own_or_any_known_root(&self) -> Option<NodeId> {
+        self.known_tree_roots.iter().copied().find(|&root| root != self.me)
     }
 
     /// Returns the other roots, if this node is a root itself.
@@ -173,7 +175,7 @@ impl TreePosition {
 
     /// Describes the subtree of which this node is the top.
     pub(super) fn subtree_shape(&self) -> SubtreeShape {
-        let subtrees = || self.children.values().map(|child| child.subtree);
+        let subtrees = || self.children.values().map(|child| child.subtree_shape);
         let height = subtrees().map(|subtree| subtree.height.saturating_add(1)).max().unwrap_or(0);
         let free_slot_depth = if self.children.len() < self.settings.out_degree {
             0
@@ -185,11 +187,11 @@ impl TreePosition {
 
     /// Hashes the list of roots, so that a parent need not send it to a child that knows it.
     pub(super) fn roots_hash(&self) -> u32 {
-        let ids: Vec<u8> = self.roots.iter().flat_map(|root| root.0).collect();
+        let ids: Vec<u8> = self.known_tree_roots.iter().flat_map(|root| root.0).collect();
         short_hash(&ids)
     }
 
-    pub(super) fn send(&mut self, to: NodeId, message: HierarchyMessage) {
+    pub(super) fn queue_message(&mut self, to: NodeId, message: HierarchyMessage) {
         self.outbox.push((to, message));
     }
 }

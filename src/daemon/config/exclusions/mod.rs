@@ -16,7 +16,7 @@ use crate::base::path;
 use crate::engine::executor::{escape_glob, rebase_glob};
 use crate::query::accounts::{self, AccountDatabase, AccountLookupError};
 use crate::query::{ConfusableChar, Pattern, PatternError, hints};
-use real_path::{RealPath, SymlinkResolver};
+use real_path::{SymlinkResolution, SymlinkResolver};
 
 const WILDCARDS: &[u8] = b"*?[";
 
@@ -65,10 +65,10 @@ enum ExclusionErrorKind {
 }
 
 /// A directory in which a walk starts: a root of a node, or a PATH of a local query.
-struct StartPath<'a> {
+struct WalkStartPath<'a> {
     as_given: &'a [u8],
     /// The path with all symbolic links resolved.
-    real: Vec<u8>,
+    canonical_path: Vec<u8>,
 }
 
 /// Compiles exclusions for walks that start at `start_paths`, which must be absolute.
@@ -78,10 +78,10 @@ pub fn compile_exclusions(
 ) -> Result<CompiledExclusions, ExclusionError> {
     let mut compiler = ExclusionCompiler::default();
     // Plain names are the usual case, and compiling them needs no access to the disk.
-    if exclusions.iter().any(|exclusion| is_path(exclusion.glob.as_bytes())) {
+    if exclusions.iter().any(|exclusion| is_path_glob(exclusion.glob.as_bytes())) {
         for as_given in start_paths {
             let real = compiler.resolver.add_start_path(as_given);
-            compiler.start_paths.push(StartPath { as_given, real });
+            compiler.start_paths.push(WalkStartPath { as_given, canonical_path: real });
         }
     }
     for exclusion in exclusions {
@@ -98,7 +98,7 @@ pub fn compile_exclusions(
 
 #[derive(Default)]
 struct ExclusionCompiler<'a> {
-    start_paths: Vec<StartPath<'a>>,
+    start_paths: Vec<WalkStartPath<'a>>,
     resolver: SymlinkResolver,
     compiled: CompiledExclusions,
 }
@@ -111,8 +111,9 @@ impl ExclusionCompiler<'_> {
             return Err(ExclusionErrorKind::Empty);
         }
         // Whatever matches the glob as it was typed is excluded, in addition to what it resolves to.
-        self.compiled.patterns.push(Pattern::glob(glob)?);
-        let path_warning = if is_path(glob) { self.add_resolved_path(exclusion)? } else { None };
+        self.compiled.patterns.push(Pattern::for_exclude(glob)?);
+        let path_warning =
+            if is_path_glob(glob) { self.add_resolved_path(exclusion)? } else { None };
         Ok(literal_syntax_warning(glob).or(path_warning))
     }
 
@@ -140,7 +141,7 @@ impl ExclusionCompiler<'_> {
         let follows_last_link = !wildcard_suffix.is_empty() || glob.ends_with(b"/");
         let mut resolved = self.resolver.resolve(&literal_prefix, follows_last_link);
         // If no walk comes across the link itself, the user can only have meant its target.
-        if resolved.is_link && !self.is_within_a_start_path(&resolved.path) {
+        if resolved.ends_in_unfollowed_symlink && !self.is_within_a_start_path(&resolved.path) {
             resolved = self.resolver.resolve(&literal_prefix, true);
         }
         if !names_one_place && resolved.followed_link_count == 0 {
@@ -149,7 +150,7 @@ impl ExclusionCompiler<'_> {
 
         let real_glob =
             path::normalize(&path::join(&escape_glob(&resolved.path), &wildcard_suffix));
-        let mut spellings = self.spell_under_start_paths(&real_glob);
+        let mut spellings = self.rebase_onto_start_paths(&real_glob);
         let matches_as_typed = is_absolute
             && !has_parent_component
             && self.can_match_as_given(&path::normalize(&absolute_glob));
@@ -160,9 +161,9 @@ impl ExclusionCompiler<'_> {
         } else {
             unresolved_path_warning(&resolved)
         };
-        let typed_pattern = Pattern::glob(glob)?;
+        let typed_pattern = Pattern::for_exclude(glob)?;
         for spelling in spellings {
-            let pattern = Pattern::glob(&spelling)?;
+            let pattern = Pattern::for_exclude(&spelling)?;
             if !pattern.is_same_glob(&typed_pattern) && !self.compiled.patterns.contains(&pattern) {
                 self.compiled.patterns.push(pattern);
             }
@@ -171,11 +172,11 @@ impl ExclusionCompiler<'_> {
     }
 
     /// Returns the globs that match, under each start path as it was given, what `real_glob` matches.
-    fn spell_under_start_paths(&self, real_glob: &[u8]) -> Vec<Vec<u8>> {
+    fn rebase_onto_start_paths(&self, real_glob: &[u8]) -> Vec<Vec<u8>> {
         let mut spellings = Vec::new();
         for start in &self.start_paths {
-            let rebased = rebase_glob(real_glob, &start.real, start.as_given);
-            if start.real == start.as_given && !rebased.is_empty() {
+            let rebased = rebase_glob(real_glob, &start.canonical_path, start.as_given);
+            if start.canonical_path == start.as_given && !rebased.is_empty() {
                 // The glob already fits. An extra pattern would slow the walk, and would make an
                 // existing catalog look as if it had been built with other exclusions.
                 spellings.push(real_glob.to_vec());
@@ -194,7 +195,7 @@ impl ExclusionCompiler<'_> {
     }
 
     fn is_within_a_start_path(&self, real_path: &[u8]) -> bool {
-        self.start_paths.iter().any(|start| path::is_within(real_path, &start.real))
+        self.start_paths.iter().any(|start| path::is_within(real_path, &start.canonical_path))
     }
 
     fn no_match_warning(&self, real_glob: &[u8]) -> String {
@@ -202,7 +203,7 @@ impl ExclusionCompiler<'_> {
         if self
             .start_paths
             .iter()
-            .any(|start| path::is_within(&escape_glob(&start.real), real_glob))
+            .any(|start| path::is_within(&escape_glob(&start.canonical_path), real_glob))
         {
             format!(
                 "can match nothing, because {shown:?} is or holds a root or PATH, and only what \
@@ -218,13 +219,13 @@ impl ExclusionCompiler<'_> {
 }
 
 /// Returns a warning if the excluded path is a symbolic link, or could not be resolved to its end.
-fn unresolved_path_warning(resolved: &RealPath) -> Option<String> {
-    if resolved.is_link {
+fn unresolved_path_warning(resolved: &SymlinkResolution) -> Option<String> {
+    if resolved.ends_in_unfollowed_symlink {
         return Some(
             "excludes only a symbolic link; end it with a slash to exclude its target".into(),
         );
     }
-    let reason = resolved.failure.as_ref()?;
+    let reason = resolved.failure_reason.as_ref()?;
     let shown = path::as_std_path(&resolved.path);
     Some(format!("may match nothing, because {shown:?} cannot be found now: {reason}"))
 }
@@ -243,15 +244,17 @@ fn literal_syntax_warning(glob: &[u8]) -> Option<String> {
         // Real names often contain a typographic dash or apostrophe, so those draw no warning.
         let first = text.chars().next().and_then(ConfusableChar::from_char);
         let leading_quote = first.filter(|found| found.is_quote());
-        let blank =
-            text.chars().filter_map(ConfusableChar::from_char).find(|found| found.is_blank());
+        let blank = text
+            .chars()
+            .filter_map(ConfusableChar::from_char)
+            .find(|found| found.is_invisible_or_space());
         format!("it holds {}", blank.or(leading_quote)?)
     };
     Some(format!("is taken literally, and may match nothing; {advice}"))
 }
 
 /// Returns whether an exclusion is a path, as opposed to a plain name that matches at any depth.
-fn is_path(glob: &[u8]) -> bool {
+fn is_path_glob(glob: &[u8]) -> bool {
     glob.contains(&b'/') || glob == b"~" || glob == b".."
 }
 
@@ -269,13 +272,13 @@ fn expand_tilde(glob: &[u8]) -> Result<Option<Vec<u8>>, ExclusionErrorKind> {
     } else {
         let account = accounts::find_by_name(AccountDatabase::Users, user)?;
         let Some(account) = account else { return Ok(None) };
-        account.home
+        account.home_dir
     };
     Ok(Some([&escape_glob(&home), rest].concat()))
 }
 
 /// Returns the one name that a component of a glob matches, or `None` if it has a wildcard.
-fn literal_name(component: &[u8]) -> Option<Vec<u8>> {
+fn unescape_if_no_wildcard(component: &[u8]) -> Option<Vec<u8>> {
     let mut name = Vec::new();
     let mut bytes = component.iter();
     while let Some(byte) = bytes.next() {
@@ -292,6 +295,6 @@ fn literal_name(component: &[u8]) -> Option<Vec<u8>> {
 pub fn split_at_wildcard(glob: &[u8]) -> (Vec<u8>, Vec<u8>) {
     let components: Vec<&[u8]> = path::components(glob).collect();
     let names: Vec<Vec<u8>> =
-        components.iter().map_while(|component| literal_name(component)).collect();
+        components.iter().map_while(|component| unescape_if_no_wildcard(component)).collect();
     (path::join(b"/", &names.join(&b'/')), components[names.len()..].join(&b'/'))
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use rustix::fs::{self, Mode, OFlags};
 
 use crate::base::path;
-use crate::base::timed_calls::TimedCalls;
+use crate::base::timed_calls::TimeoutCallRunner;
 use crate::engine::walk::describe_io_error;
 
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -20,20 +20,20 @@ const MAX_SYMLINKS: usize = 40;
 const AUTOFS_MAGIC: fs::FsWord = 0x0187;
 
 /// The result of resolving the symbolic links in a path.
-pub struct RealPath {
+pub struct SymlinkResolution {
     /// The path is resolved as far as that was possible, and continues as it was spelt from there.
     pub path: Vec<u8>,
     pub followed_link_count: usize,
     /// Whether the last component is a symbolic link that was not followed.
-    pub is_link: bool,
+    pub ends_in_unfollowed_symlink: bool,
     /// Why the path could not be resolved to its end, if it could not.
-    pub failure: Option<String>,
+    pub failure_reason: Option<String>,
 }
 
 /// Resolves paths on another thread and under a timeout, so that a dead mount cannot hang the caller.
 #[derive(Default)]
 pub struct SymlinkResolver {
-    calls: TimedCalls,
+    timeout_runner: TimeoutCallRunner,
     /// The real paths of the directories in which walks start.
     start_paths: Vec<Vec<u8>>,
 }
@@ -43,7 +43,10 @@ impl SymlinkResolver {
     /// resolved is returned as it was given, and the walk reports the error later.
     pub fn add_start_path(&mut self, given: &[u8]) -> Vec<u8> {
         let owned = path::as_std_path(given).to_owned();
-        let real = match self.calls.run(RESOLVE_TIMEOUT, || std::fs::canonicalize(owned)).flatten()
+        let real = match self
+            .timeout_runner
+            .run(RESOLVE_TIMEOUT, || std::fs::canonicalize(owned))
+            .flatten()
         {
             Ok(real) => real.into_os_string().into_vec(),
             Err(_) => given.to_vec(),
@@ -53,26 +56,34 @@ impl SymlinkResolver {
     }
 
     /// Resolves an absolute path. A link in its last component is only followed with `follows_last_link`.
-    pub fn resolve(&mut self, given: &[u8], follows_last_link: bool) -> RealPath {
+    pub fn resolve(&mut self, given: &[u8], follows_last_link: bool) -> SymlinkResolution {
         let owned = given.to_vec();
         let start_paths = self.start_paths.clone();
-        let resolved = self.calls.run(RESOLVE_TIMEOUT, move || {
+        let resolved = self.timeout_runner.run(RESOLVE_TIMEOUT, move || {
             resolve_blocking(&owned, follows_last_link, &start_paths)
         });
-        resolved.unwrap_or_else(|error| RealPath {
+        resolved.unwrap_or_else(|error| SymlinkResolution {
             path: path::normalize(given),
             followed_link_count: 0,
-            is_link: false,
-            failure: Some(error.to_string()),
+            ends_in_unfollowed_symlink: false,
+            failure_reason: Some(error.to_string()),
         })
     }
 }
 
-fn resolve_blocking(given: &[u8], follows_last_link: bool, start_paths: &[Vec<u8>]) -> RealPath {
+fn resolve_blocking(
+    given: &[u8],
+    follows_last_link: bool,
+    start_paths: &[Vec<u8>],
+) -> SymlinkResolution {
     let reversed_names =
         |text: &[u8]| Vec::from_iter(path::components(text).rev().map(<[u8]>::to_vec));
-    let mut resolved =
-        RealPath { path: b"/".to_vec(), followed_link_count: 0, is_link: false, failure: None };
+    let mut resolved = SymlinkResolution {
+        path: b"/".to_vec(),
+        followed_link_count: 0,
+        ends_in_unfollowed_symlink: false,
+        failure_reason: None,
+    };
     let mut remaining_names = reversed_names(given);
     // After an error or an automounter's directory, names are appended without touching the disk.
     let mut may_touch_disk = true;
@@ -82,21 +93,21 @@ fn resolve_blocking(given: &[u8], follows_last_link: bool, start_paths: &[Vec<u8
         // The start paths are already resolved, so their ancestors are known not to be links.
         if start_paths.iter().any(|start| path::is_within(start, &resolved.path)) {
             may_touch_disk = true;
-            resolved.failure = None;
+            resolved.failure_reason = None;
             continue;
         }
-        may_touch_disk = may_touch_disk && !is_automounted(&dir);
+        may_touch_disk = may_touch_disk && !is_autofs_dir(&dir);
         if !may_touch_disk {
             continue;
         }
         match read_link_target(&resolved.path) {
             Ok(None) => {}
             Ok(Some(_)) if remaining_names.is_empty() && !follows_last_link => {
-                resolved.is_link = true
+                resolved.ends_in_unfollowed_symlink = true
             }
             Ok(Some(_)) if resolved.followed_link_count == MAX_SYMLINKS => {
                 may_touch_disk = false;
-                resolved.failure = Some("its links form a loop".into());
+                resolved.failure_reason = Some("its links form a loop".into());
             }
             Ok(Some(target)) => {
                 resolved.followed_link_count += 1;
@@ -105,7 +116,7 @@ fn resolve_blocking(given: &[u8], follows_last_link: bool, start_paths: &[Vec<u8
             }
             Err(error) => {
                 may_touch_disk = false;
-                resolved.failure = Some(describe_io_error(&error));
+                resolved.failure_reason = Some(describe_io_error(&error));
             }
         }
     }
@@ -114,7 +125,7 @@ fn resolve_blocking(given: &[u8], follows_last_link: bool, start_paths: &[Vec<u8
 
 /// Returns whether looking up a name in this directory could trigger an automount. Opening the
 /// directory with `O_PATH`, as this does, triggers none.
-fn is_automounted(dir: &[u8]) -> bool {
+fn is_autofs_dir(dir: &[u8]) -> bool {
     let opened = fs::open(dir, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty());
     opened.and_then(fs::fstatfs).is_ok_and(|file_system| file_system.f_type == AUTOFS_MAGIC)
 }

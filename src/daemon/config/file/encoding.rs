@@ -18,7 +18,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, ConfigEncodingError> {
     let text = match bytes {
         [0xff, 0xfe, rest @ ..] => decode_utf16(rest, u16::from_le_bytes)?,
         [0xfe, 0xff, rest @ ..] => decode_utf16(rest, u16::from_be_bytes)?,
-        _ => str::from_utf8(bytes).map_err(|_| locate_invalid_byte(bytes))?.into(),
+        _ => str::from_utf8(bytes).map_err(|_| invalid_utf8_error(bytes))?.into(),
     };
     if text.contains('\0') {
         return Err(ConfigEncodingError::NotText);
@@ -33,7 +33,7 @@ fn decode_utf16(bytes: &[u8], to_unit: fn([u8; 2]) -> u16) -> Result<String, Con
 }
 
 /// Returns an error with the line of the first byte that is not UTF-8, and its likely meaning.
-fn locate_invalid_byte(bytes: &[u8]) -> ConfigEncodingError {
+fn invalid_utf8_error(bytes: &[u8]) -> ConfigEncodingError {
     let valid = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
     let line = 1 + valid.matches('\n').count();
     // A file that is not UTF-8 was most likely saved by an editor on Windows.

@@ -41,7 +41,7 @@ pub enum ConfigEntryError {
 
 impl ConfigEntryError {
     /// Returns the wrong key as it was written, by which its line can be found within a table.
-    pub fn written_key(&self) -> Option<&str> {
+    pub fn offending_key_as_written(&self) -> Option<&str> {
         match self {
             Self::UnknownKey { written, .. } | Self::NodeKeyInRoot { written, .. } => Some(written),
             _ => None,
@@ -56,10 +56,13 @@ pub fn find_key<'a>(
 ) -> Result<&'a ConfigKey, ConfigEntryError> {
     let name = written.replace('_', "-");
     let found = keys.iter().find(|key| key.name == name);
-    found.ok_or_else(|| unknown_key(written, keys.iter().map(|key| key.name.as_str())))
+    found.ok_or_else(|| unknown_key_error(written, keys.iter().map(|key| key.name.as_str())))
 }
 
-fn unknown_key<'a>(written: &str, known: impl IntoIterator<Item = &'a str>) -> ConfigEntryError {
+fn unknown_key_error<'a>(
+    written: &str,
+    known: impl IntoIterator<Item = &'a str>,
+) -> ConfigEntryError {
     let closest = spelling::closest_match(&written.replace('_', "-"), known).unwrap_or_default();
     ConfigEntryError::UnknownKey { written: written.into(), closest: closest.into() }
 }
@@ -81,7 +84,7 @@ pub fn apply_entry(
         return Ok(());
     }
     let values = items.iter().map(|item| to_flag_value(item, key.kind, dir));
-    key.set(flags, &values.collect::<Result<Vec<_>, _>>()?)?;
+    key.parse_into_flags(flags, &values.collect::<Result<Vec<_>, _>>()?)?;
     // The path in these values is only known once they have been parsed.
     match key.kind {
         SettingKind::Exclusion => {
@@ -124,12 +127,12 @@ fn parse_root(value: &Value, dir: &Path) -> Result<RootConfig, ConfigEntryError>
             "path" => root.path = expect_path(value, dir)?,
             "shared-as" => {
                 let export = Volume::parse_remote(expect_text(value)?);
-                root.shared_as = Some(export.ok_or(ConfigEntryError::InvalidExport)?);
+                root.shared_as_export = Some(export.ok_or(ConfigEntryError::InvalidExport)?);
             }
             "no-catalog" => root.no_catalog = Some(expect_boolean(value)?),
-            "xml" => root.xml = Some(expect_boolean(value)?),
+            "xml" => root.reads_xml = Some(expect_boolean(value)?),
             "cross-mounts" => root.cross_mounts = Some(expect_boolean(value)?),
-            _ => return Err(unknown_root_key(written)),
+            _ => return Err(unknown_root_key_error(written)),
         }
     }
     if root.path.as_os_str().is_empty() {
@@ -140,12 +143,12 @@ fn parse_root(value: &Value, dir: &Path) -> Result<RootConfig, ConfigEntryError>
 
 /// Explains an unknown key in a root. TOML puts every line after `[[root]]` into that root, so the
 /// key may be a setting of the node that was written too far down.
-fn unknown_root_key(written: &str) -> ConfigEntryError {
+fn unknown_root_key_error(written: &str) -> ConfigEntryError {
     match find_key(written, &ConfigKey::all()) {
         Ok(key) => {
             ConfigEntryError::NodeKeyInRoot { written: written.into(), key: key.name.clone() }
         }
-        Err(_) => unknown_key(written, ROOT_KEYS),
+        Err(_) => unknown_key_error(written, ROOT_KEYS),
     }
 }
 

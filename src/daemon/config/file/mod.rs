@@ -79,7 +79,8 @@ fn parse(text: &str, dir: &Path) -> Result<DaemonFlags, ConfigLineError> {
         }
         let confusable = confusables::first_confusable_in(value);
         if let Err(error) = entries::apply_entry(&mut flags, key, value, dir) {
-            let within_entry = error.written_key().and_then(|word| text.get(start..)?.find(word));
+            let within_entry =
+                error.offending_key_as_written().and_then(|word| text.get(start..)?.find(word));
             let cause = confusable.map(|found| format!(". It holds {found}")).unwrap_or_default();
             let offset = start + within_entry.unwrap_or(0);
             return Err(error_at(offset, format!("{name}: {error}{cause}")));

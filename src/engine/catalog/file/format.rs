@@ -97,7 +97,7 @@ impl FileHeader {
         bytes
     }
 
-    pub fn lacks_subvolumes(&self) -> bool {
+    pub fn predates_subvolume_support(&self) -> bool {
         self.version == 1
     }
 }

@@ -47,31 +47,31 @@ pub struct CatalogWriteError {
 /// The open file of a catalog, with the offset at which its log ends.
 struct OpenLog {
     file: Arc<File>,
-    end: u64,
+    end_offset: u64,
 }
 
 /// Reads and writes the file in which one catalog is stored.
 pub struct CatalogFile {
     /// Whether the file was written by a version of Glance that does not enter btrfs subvolumes.
-    pub lacks_subvolumes: bool,
+    pub predates_subvolume_support: bool,
     path: PathBuf,
     /// A hash of the exclusions and the root's real path. A file with another hash is not used.
     settings_hash: u64,
     /// This is `None` from when a write fails until a compaction succeeds.
-    log: Option<OpenLog>,
+    open_log: Option<OpenLog>,
     /// Whether the open file still has its temporary name, until the next commit renames it.
-    is_temporary: bool,
+    has_temporary_name: bool,
     pub write_error: Option<CatalogWriteError>,
 }
 
 impl CatalogFile {
     pub fn new(path: PathBuf, settings_hash: u64) -> Self {
         Self {
-            lacks_subvolumes: false,
+            predates_subvolume_support: false,
             path,
             settings_hash,
-            log: None,
-            is_temporary: false,
+            open_log: None,
+            has_temporary_name: false,
             write_error: None,
         }
     }
@@ -80,7 +80,7 @@ impl CatalogFile {
         let file = File::options().read(true).write(true).open(&self.path);
         let file = Arc::new(file.map_err(|_| CatalogLoadError::Missing)?);
         let header = FileHeader::read(&file)?;
-        self.lacks_subvolumes = header.lacks_subvolumes();
+        self.predates_subvolume_support = header.predates_subvolume_support();
         if !accept_if_valid(header.settings_hash == self.settings_hash) {
             return Err(CatalogLoadError::Outdated);
         }
@@ -88,7 +88,7 @@ impl CatalogFile {
             format::replay_log(&file, header.log_end).ok_or(CatalogLoadError::Damaged)?;
         let upgraded =
             upgrade::upgrade_name_filters(&snapshot).map_err(|_| CatalogLoadError::Damaged)?;
-        self.log = Some(OpenLog { file, end: header.log_end });
+        self.open_log = Some(OpenLog { file, end_offset: header.log_end });
         let Some(upgraded) = upgraded else { return Ok((snapshot, header.times)) };
         // If there is no room to save the new filters, they are made again at the next start.
         Ok((self.compact(&upgraded, header.times).unwrap_or(upgraded), header.times))
@@ -105,15 +105,18 @@ impl CatalogFile {
     }
 
     /// Starts an empty file under a temporary name. The old file stays in place until the next commit.
-    pub fn start_new_file(&mut self) {
+    pub fn start_temporary_file(&mut self) {
         self.remove_temporary_file();
-        self.is_temporary = true;
+        self.has_temporary_name = true;
         self.write_error = None;
         let mut options = OpenOptions::new();
         options.read(true).write(true).create_new(true).mode(0o600);
         match options.open(self.temporary_path()) {
-            Ok(file) => self.log = Some(OpenLog { file: Arc::new(file), end: HEADER_BYTES as u64 }),
-            Err(error) => self.stop_writing(error),
+            Ok(file) => {
+                self.open_log =
+                    Some(OpenLog { file: Arc::new(file), end_offset: HEADER_BYTES as u64 })
+            }
+            Err(error) => self.stop_writing_after_error(error),
         }
     }
 
@@ -134,14 +137,17 @@ impl CatalogFile {
         record: &LogRecord<&BlockHeader>,
         body: &[u8],
     ) -> Option<BlockBody> {
-        let log = self.log.as_mut()?;
+        let log = self.open_log.as_mut()?;
         let bytes = record.encode_with_body(body)?;
-        if let Err(error) = log.file.write_all_at(&bytes, log.end) {
-            self.stop_writing(error);
+        if let Err(error) = log.file.write_all_at(&bytes, log.end_offset) {
+            self.stop_writing_after_error(error);
             return None;
         }
-        log.end += bytes.len() as u64;
-        Some(BlockBody::OnDisk { file: log.file.clone(), offset: log.end - body.len() as u64 })
+        log.end_offset += bytes.len() as u64;
+        Some(BlockBody::OnDisk {
+            file: log.file.clone(),
+            offset: log.end_offset - body.len() as u64,
+        })
     }
 
     /// Makes the appended blocks part of the stored catalog, in place of the `replaced` blocks.
@@ -154,37 +160,41 @@ impl CatalogFile {
             self.append_record(&LogRecord::BlocksRemoved(offsets.collect()), &[]);
         }
         if let Err(error) = self.write_header(times) {
-            self.stop_writing(error);
+            self.stop_writing_after_error(error);
         }
     }
 
     fn write_header(&mut self, times: CatalogTimes) -> io::Result<()> {
-        let Some(log) = &self.log else { return Ok(()) };
-        log.file.write_all_at(&FileHeader::new(self.settings_hash, log.end, times).encode(), 0)?;
-        if self.is_temporary {
+        let Some(log) = &self.open_log else { return Ok(()) };
+        log.file.write_all_at(
+            &FileHeader::new(self.settings_hash, log.end_offset, times).encode(),
+            0,
+        )?;
+        if self.has_temporary_name {
             log.file.sync_data()?;
             std::fs::rename(self.temporary_path(), &self.path)?;
-            self.is_temporary = false;
+            self.has_temporary_name = false;
         }
         Ok(())
     }
 
     /// Gives up on the file after a failed write. The last commit stays on disk with its own
     /// timestamps, and later changes are kept only in memory.
-    fn stop_writing(&mut self, error: io::Error) {
-        if self.is_temporary {
+    fn stop_writing_after_error(&mut self, error: io::Error) {
+        if self.has_temporary_name {
             self.remove_temporary_file();
         }
         let dir = self.path.parent().unwrap_or(&self.path).into();
         self.write_error = Some(CatalogWriteError { dir, error });
-        self.log = None;
+        self.open_log = None;
     }
 
     /// Returns whether the file is half garbage, or has been out of date since a write failed.
     pub fn needs_compaction(&self, snapshot: &CatalogSnapshot) -> bool {
-        let is_half_garbage =
-            |log: &OpenLog| log.end > 2 * live_bytes(snapshot) + GARBAGE_ALLOWANCE_BYTES;
-        self.write_error.is_some() || self.log.as_ref().is_some_and(is_half_garbage)
+        let is_half_garbage = |log: &OpenLog| {
+            log.end_offset > 2 * estimate_compacted_file_bytes(snapshot) + GARBAGE_ALLOWANCE_BYTES
+        };
+        self.write_error.is_some() || self.open_log.as_ref().is_some_and(is_half_garbage)
     }
 
     /// Copies the snapshot to a new file, and returns a snapshot whose blocks are read from there.
@@ -196,11 +206,11 @@ impl CatalogFile {
     ) -> Option<CatalogSnapshot> {
         let space = rustix::fs::statvfs(self.path.parent()?).ok()?;
         let free_bytes = space.f_bavail.saturating_mul(space.f_frsize);
-        if free_bytes < live_bytes(snapshot) + GARBAGE_ALLOWANCE_BYTES {
+        if free_bytes < estimate_compacted_file_bytes(snapshot) + GARBAGE_ALLOWANCE_BYTES {
             return None;
         }
         let mut new_file = Self::new(self.path.clone(), self.settings_hash);
-        new_file.start_new_file();
+        new_file.start_temporary_file();
         let mut blocks = Vec::with_capacity(snapshot.blocks.len());
         for block in snapshot.blocks.iter() {
             let mut body = Vec::new();
@@ -220,7 +230,7 @@ impl CatalogFile {
 }
 
 /// Estimates the size of a file that holds the snapshot and no garbage.
-fn live_bytes(snapshot: &CatalogSnapshot) -> u64 {
+fn estimate_compacted_file_bytes(snapshot: &CatalogSnapshot) -> u64 {
     let bodies = snapshot.blocks.iter().map(|block| block.header.body_length() as u64);
     bodies.map(|body_bytes| body_bytes + ESTIMATED_BLOCK_HEADER_BYTES).sum()
 }

@@ -12,14 +12,14 @@ use crate::query::{EntryKind, InodeAttributes};
 fn first_release_name_filter(name: &str) -> NgramFilter {
     let lower: String = name.nfd().flat_map(char::to_lowercase).collect();
     let mut bytes = vec![0_u8; 4096];
-    for bit in NgramFilter::required_bits(&[name.into(), lower.into()]) {
+    for bit in NgramFilter::bits_required_by_substrings(&[name.into(), lower.into()]) {
         bytes[bit / 8] |= 1 << (bit % 8);
     }
     postcard::from_bytes(&postcard::to_stdvec(&bytes).unwrap()).unwrap()
 }
 
 fn may_contain(header: &BlockHeader, word: &str) -> bool {
-    header.name_filter.has_all_bits(&NgramFilter::required_bits(&[word.into()]))
+    header.name_filter.has_all_bits(&NgramFilter::bits_required_by_substrings(&[word.into()]))
 }
 
 #[test]
@@ -29,10 +29,10 @@ fn a_catalog_of_the_first_release_keeps_its_rows_and_times_and_gains_the_case_fo
     let times = CatalogTimes { current_as_of: UNIX_EPOCH, last_scan_began: UNIX_EPOCH };
     let spellings = [("Straße", "strasse"), ("İstanbul", "istanbul")];
     let mut released = CatalogFile::new(path.clone(), 7);
-    released.start_new_file();
+    released.start_temporary_file();
     for (name, folded) in spellings {
         let row = CatalogRow {
-            dir: Default::default(),
+            parent_dir_key: Default::default(),
             name: name.as_bytes().into(),
             kind: EntryKind::File,
             attributes: InodeAttributes::default(),

@@ -21,7 +21,7 @@ const AVERAGE_DIRS_PER_CHUNK: u32 = 128;
 pub struct UsageCheckpoint {
     /// The journal refers to its checkpoint by this random number.
     pub id: u64,
-    chunks: Vec<Vec<u8>>,
+    compressed_usage_chunks: Vec<Vec<u8>>,
 }
 
 impl FirstVersion for UsageCheckpoint {}
@@ -41,29 +41,31 @@ impl UsageCheckpoint {
         let mut previous_dir = None;
         for row in snapshot.rows() {
             let row = row?;
-            let is_new_dir = previous_dir.as_ref() != Some(&row.dir);
-            if is_new_dir && crc32fast::hash(&row.dir).is_multiple_of(AVERAGE_DIRS_PER_CHUNK) {
+            let is_new_dir = previous_dir.as_ref() != Some(&row.parent_dir_key);
+            if is_new_dir
+                && crc32fast::hash(&row.parent_dir_key).is_multiple_of(AVERAGE_DIRS_PER_CHUNK)
+            {
                 chunks.push(encode_chunk(&std::mem::take(&mut usage)));
             }
             usage.record_change(RowChange::Added(&row));
-            previous_dir = Some(row.dir);
+            previous_dir = Some(row.parent_dir_key);
         }
         chunks.push(encode_chunk(&usage));
-        Ok(Self { id: rand::random(), chunks })
+        Ok(Self { id: rand::random(), compressed_usage_chunks: chunks })
     }
 
     /// Returns the difference from an older checkpoint. Chunks that are in both are not decoded.
     pub fn changes_since(&self, older: &Self) -> UsageChanges {
-        let new_chunks: HashSet<_> = self.chunks.iter().collect();
-        let old_chunks: HashSet<_> = older.chunks.iter().collect();
+        let new_chunks: HashSet<_> = self.compressed_usage_chunks.iter().collect();
+        let old_chunks: HashSet<_> = older.compressed_usage_chunks.iter().collect();
         let added = new_chunks.difference(&old_chunks).map(|chunk| (chunk, 1));
         let removed = old_chunks.difference(&new_chunks).map(|chunk| (chunk, -1));
         let mut signed_chunks: Vec<_> = added.chain(removed).collect();
         // In directory order, each old chunk soon cancels against its new version, which saves memory.
-        signed_chunks.sort_by_cached_key(|(chunk, _)| decode_chunk(chunk).into_first_dir());
+        signed_chunks.sort_by_cached_key(|(chunk, _)| decode_chunk(chunk).into_first_dir_key());
         let mut changes = UsageChanges::default();
         for (chunk, sign) in signed_chunks {
-            changes.add_multiple(&decode_chunk(chunk), sign);
+            changes.add_all_scaled(&decode_chunk(chunk), sign);
         }
         changes
     }

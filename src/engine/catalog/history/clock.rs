@@ -41,7 +41,7 @@ pub enum ClockStep {
 
 impl ClockStep {
     /// Converts a time on the clock before this step to the same moment on the clock after it.
-    pub fn apply(self, time: SystemTime) -> SystemTime {
+    pub fn shift_time(self, time: SystemTime) -> SystemTime {
         match self {
             // The result stops at 1970, because earlier times cannot be stored.
             Self::Back(amount) => {
@@ -65,13 +65,13 @@ impl StepDetectingClock {
         Self { read_clocks, last_reading: read_clocks(), last_step: None }
     }
 
-    /// Returns the wall clock's time as of the last call to [`Self::advance`].
-    pub fn now(&self) -> SystemTime {
+    /// Returns the wall clock's time as of the last call to [`Self::read_and_detect_step`].
+    pub fn last_read_wall_time(&self) -> SystemTime {
         self.last_reading.wall
     }
 
     /// Reads the clocks, and returns the step that the wall clock has made since the last reading.
-    pub fn advance(&mut self) -> Option<ClockStep> {
+    pub fn read_and_detect_step(&mut self) -> Option<ClockStep> {
         let reading = (self.read_clocks)();
         let elapsed = reading.since_boot.saturating_sub(self.last_reading.since_boot);
         let expected = self.last_reading.wall + elapsed;
@@ -88,14 +88,16 @@ impl StepDetectingClock {
     }
 
     /// Converts a past time, which may have been read before the last step, to the current clock.
-    pub fn adjust_past_time(&self, time: SystemTime) -> SystemTime {
+    pub fn adjust_past_time_for_step(&self, time: SystemTime) -> SystemTime {
         let adjusted = match self.last_step {
-            Some((step @ ClockStep::Back(_), _)) if time > self.now() => step.apply(time),
+            Some((step @ ClockStep::Back(_), _)) if time > self.last_read_wall_time() => {
+                step.shift_time(time)
+            }
             Some((step @ ClockStep::Forward(_), unstepped)) if time <= unstepped => {
-                step.apply(time)
+                step.shift_time(time)
             }
             _ => time,
         };
-        adjusted.min(self.now())
+        adjusted.min(self.last_read_wall_time())
     }
 }

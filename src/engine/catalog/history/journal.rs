@@ -16,7 +16,7 @@ use crate::engine::walk::PosixPermissions;
 
 /// When the epochs together have more cells (sums of changes by directory, owner and extension)
 /// than this, the oldest epochs are dropped.
-pub const MAX_JOURNAL_CELLS: usize = 200_000;
+pub const MAX_JOURNAL_USAGE_SUMS: usize = 200_000;
 /// Two epochs are merged if their age is more than this many times their combined length.
 pub const AGE_TO_EPOCH_LENGTH_RATIO: u32 = 8;
 const MAX_EPOCH_AGE: Duration = Duration::from_secs(2 * 366 * 86_400);
@@ -24,12 +24,12 @@ const MAX_EPOCH_AGE: Duration = Duration::from_secs(2 * 366 * 86_400);
 /// The changes to disk usage that were made between two times.
 #[derive(Serialize, Deserialize)]
 pub struct HistoryEpoch {
-    pub from: SystemTime,
-    pub to: SystemTime,
-    pub changes: UsageChanges,
+    pub start_time: SystemTime,
+    pub end_time: SystemTime,
+    pub usage_changes: UsageChanges,
     /// The restrictive permissions that the directories above the root had during the epoch. A user who
     /// could not reach the root then is not shown the epoch.
-    pub ancestor_permissions: BTreeSet<PosixPermissions>,
+    pub root_ancestor_permissions: BTreeSet<PosixPermissions>,
 }
 
 /// The epochs of a growth history, oldest first.
@@ -54,51 +54,52 @@ impl Stored for HistoryJournal {
 }
 
 impl HistoryJournal {
-    pub fn cell_count(&self) -> usize {
-        self.epochs.iter().map(|epoch| epoch.changes.cell_count()).sum()
+    pub fn usage_sum_count(&self) -> usize {
+        self.epochs.iter().map(|epoch| epoch.usage_changes.usage_sum_count()).sum()
     }
 
     /// Adds the newest epoch, and then merges and drops old ones to bound the journal's size.
-    pub(super) fn append_epoch(&mut self, mut epoch: HistoryEpoch) {
+    pub(super) fn append_epoch_and_compact(&mut self, mut epoch: HistoryEpoch) {
         // Merging relies on the epochs being in order, but the clock may be set back by a small amount.
         if let Some(last) = self.epochs.last() {
-            epoch.to = epoch.to.max(last.to);
+            epoch.end_time = epoch.end_time.max(last.end_time);
         }
-        epoch.from = epoch.from.min(epoch.to);
-        let now = epoch.to;
+        epoch.start_time = epoch.start_time.min(epoch.end_time);
+        let now = epoch.end_time;
         self.epochs.push(epoch);
         self.complete_until = Some(now);
 
         let age_of = |time: SystemTime| now.duration_since(time).unwrap_or_default();
         self.epochs.dedup_by(|later, earlier| {
-            let combined_length = age_of(earlier.from).saturating_sub(age_of(later.to));
-            let should_merge = combined_length < age_of(later.to) / AGE_TO_EPOCH_LENGTH_RATIO;
+            let combined_length = age_of(earlier.start_time).saturating_sub(age_of(later.end_time));
+            let should_merge = combined_length < age_of(later.end_time) / AGE_TO_EPOCH_LENGTH_RATIO;
             if should_merge {
-                earlier.changes.add_all(&later.changes);
-                earlier.ancestor_permissions.append(&mut later.ancestor_permissions);
-                earlier.to = later.to;
+                earlier.usage_changes.add_all(&later.usage_changes);
+                earlier.root_ancestor_permissions.append(&mut later.root_ancestor_permissions);
+                earlier.end_time = later.end_time;
             }
             should_merge
         });
 
-        let mut cell_count = self.cell_count();
+        let mut cell_count = self.usage_sum_count();
         while let Some(oldest) = self.epochs.first()
-            && (cell_count > MAX_JOURNAL_CELLS || age_of(oldest.to) > MAX_EPOCH_AGE)
+            && (cell_count > MAX_JOURNAL_USAGE_SUMS || age_of(oldest.end_time) > MAX_EPOCH_AGE)
         {
-            cell_count -= oldest.changes.cell_count();
-            self.complete_since = Some(oldest.to);
+            cell_count -= oldest.usage_changes.usage_sum_count();
+            self.complete_since = Some(oldest.end_time);
             self.epochs.remove(0);
         }
     }
 
     fn times_oldest_first(&mut self) -> impl DoubleEndedIterator<Item = &mut SystemTime> {
-        let epoch_times = self.epochs.iter_mut().flat_map(|epoch| [&mut epoch.from, &mut epoch.to]);
+        let epoch_times =
+            self.epochs.iter_mut().flat_map(|epoch| [&mut epoch.start_time, &mut epoch.end_time]);
         self.complete_since.iter_mut().chain(epoch_times).chain(&mut self.complete_until)
     }
 
     pub(super) fn shift_times(&mut self, step: ClockStep) {
         for time in self.times_oldest_first() {
-            *time = step.apply(*time);
+            *time = step.shift_time(*time);
         }
     }
 
@@ -108,10 +109,10 @@ impl HistoryJournal {
         let mut step = ClockStep::Back(Duration::ZERO);
         let mut following_time = now;
         for time in self.times_oldest_first().rev() {
-            if step.apply(*time) > now {
+            if step.shift_time(*time) > now {
                 step = ClockStep::Back(time.duration_since(following_time).unwrap_or_default());
             }
-            *time = step.apply(*time);
+            *time = step.shift_time(*time);
             following_time = *time;
         }
     }

@@ -21,30 +21,30 @@ use tracing::warn;
 use checkpoint::UsageCheckpoint;
 use clock::{ClockReading, StepDetectingClock};
 pub use journal::HistoryEpoch;
-use journal::{HistoryJournal, MAX_JOURNAL_CELLS};
-pub use usage::{UsageChanges, UsageDelta, UsageGroup};
+use journal::{HistoryJournal, MAX_JOURNAL_USAGE_SUMS};
+pub use usage::{UsageChanges, UsageDelta, UsageSumKey};
 
 use super::block::CatalogDamaged;
 use super::snapshot::CatalogSnapshot;
-use crate::base::envelope::{self, Stored, StoredError};
+use crate::base::envelope::{self, Stored, StoredFileError};
 use crate::engine::walk::PosixPermissions;
 
 const SAVE_RETRY_DELAY: Duration = Duration::from_secs(60);
 
 /// The growth history of one root, and the schedule on which it is saved.
 pub struct GrowthHistory {
-    dir: PathBuf,
+    storage_dir: PathBuf,
     root_real_path: Vec<u8>,
     pub journal: HistoryJournal,
     clock: StepDetectingClock,
     /// When the journal is next to be saved, or `None` if it has no unsaved changes.
-    save_due: Option<Instant>,
+    next_save_at: Option<Instant>,
     /// The error of the last attempt to save, if it failed.
-    pub write_error: Option<StoredError>,
+    pub write_error: Option<StoredFileError>,
 }
 
 /// Reads a file of the history. One that is damaged or unreadable is logged, and counts as missing.
-fn ok_or_warn<T: Stored>(loaded: Result<Option<T>, StoredError>) -> Option<T> {
+fn ok_or_warn<T: Stored>(loaded: Result<Option<T>, StoredFileError>) -> Option<T> {
     loaded.unwrap_or_else(|error| {
         warn!("{error}");
         None
@@ -62,38 +62,38 @@ impl GrowthHistory {
         root_real_path: &[u8],
         clock: StepDetectingClock,
     ) -> Option<Self> {
-        if let Err(StoredError::Newer { .. }) = envelope::load::<UsageCheckpoint>(dir) {
+        if let Err(StoredFileError::Newer { .. }) = envelope::load::<UsageCheckpoint>(dir) {
             return None;
         }
         let mut journal = match envelope::load::<HistoryJournal>(dir) {
-            Err(StoredError::Newer { .. }) => return None,
+            Err(StoredFileError::Newer { .. }) => return None,
             loaded => ok_or_warn(loaded).unwrap_or_default(),
         };
         let stored_period = (journal.complete_since, journal.complete_until);
-        journal.move_future_times_back(clock.now());
+        journal.move_future_times_back(clock.last_read_wall_time());
         let has_changed = stored_period != (journal.complete_since, journal.complete_until);
         Some(Self {
-            dir: dir.into(),
+            storage_dir: dir.into(),
             root_real_path: root_real_path.into(),
             journal,
             clock,
-            save_due: has_changed.then(Instant::now),
+            next_save_at: has_changed.then(Instant::now),
             write_error: None,
         })
     }
 
     /// Reads the clock, and shifts every time in the journal if the clock has been set.
     fn shift_times_if_clock_was_set(&mut self) {
-        if let Some(step) = self.clock.advance() {
+        if let Some(step) = self.clock.read_and_detect_step() {
             self.journal.shift_times(step);
-            self.save_due = Some(Instant::now());
+            self.next_save_at = Some(Instant::now());
         }
     }
 
     /// Returns the current time, on the same clock as the times in the journal.
     pub fn now(&mut self) -> SystemTime {
         self.shift_times_if_clock_was_set();
-        self.clock.now()
+        self.clock.last_read_wall_time()
     }
 
     /// Returns how far back the history is complete.
@@ -104,47 +104,52 @@ impl GrowthHistory {
 
     /// Converts a time that the caller read earlier, perhaps before the clock was set, to the
     /// journal's clock.
-    fn adjust_time(&mut self, time: SystemTime) -> SystemTime {
+    fn adjust_time_for_clock_step(&mut self, time: SystemTime) -> SystemTime {
         self.shift_times_if_clock_was_set();
-        self.clock.adjust_past_time(time)
+        self.clock.adjust_past_time_for_step(time)
     }
 
     /// Records changes that were made at some time between `from` and `to`.
     pub fn record_changes(&mut self, changes: UsageChanges, from: SystemTime, to: SystemTime) {
         if !changes.is_empty() {
-            let to = self.adjust_time(to);
-            let from = self.adjust_time(from);
+            let to = self.adjust_time_for_clock_step(to);
+            let from = self.adjust_time_for_clock_step(from);
             self.journal.changes_since_checkpoint.add_all(&changes);
             self.append_epoch(changes, from, to);
         }
     }
 
     /// Records entries that existed before the catalog came to cover them, and so are not growth.
-    pub fn record_preexisting(&mut self, usage: &UsageChanges) {
+    pub fn add_usage_to_baseline(&mut self, usage: &UsageChanges) {
         if !usage.is_empty() {
             self.journal.changes_since_checkpoint.add_all(usage);
-            self.save_due = Some(Instant::now());
+            self.next_save_at = Some(Instant::now());
         }
     }
 
     fn append_epoch(&mut self, changes: UsageChanges, from: SystemTime, to: SystemTime) {
         let ancestor_permissions =
             PosixPermissions::of_restricted_ancestors(&self.root_real_path).collect();
-        self.journal.append_epoch(HistoryEpoch { from, to, changes, ancestor_permissions });
+        self.journal.append_epoch_and_compact(HistoryEpoch {
+            start_time: from,
+            end_time: to,
+            usage_changes: changes,
+            root_ancestor_permissions: ancestor_permissions,
+        });
         // A larger journal costs more to write, so it is written less often.
-        let delay = Duration::from_secs(30 + self.journal.cell_count() as u64 / 200);
-        self.save_due.get_or_insert_with(|| Instant::now() + delay);
+        let delay = Duration::from_secs(30 + self.journal.usage_sum_count() as u64 / 200);
+        self.next_save_at.get_or_insert_with(|| Instant::now() + delay);
     }
 
     /// Compares a snapshot that is current as of `now` with the checkpoint, and records any difference
     /// that the journal does not explain.
-    pub fn reconcile(
+    pub fn reconcile_with_snapshot(
         &mut self,
         snapshot: &CatalogSnapshot,
         now: SystemTime,
     ) -> Result<(), CatalogDamaged> {
-        let now = self.adjust_time(now);
-        let stored = ok_or_warn(envelope::load::<UsageCheckpoint>(&self.dir));
+        let now = self.adjust_time_for_clock_step(now);
+        let stored = ok_or_warn(envelope::load::<UsageCheckpoint>(&self.storage_dir));
         let current = UsageCheckpoint::from_snapshot(snapshot)?;
         if let Some(stored) = stored
             && stored.id == self.journal.checkpoint_id
@@ -166,12 +171,12 @@ impl GrowthHistory {
 
     /// Saves a new checkpoint, and then a journal that refers to it.
     fn save_checkpoint(&mut self, checkpoint: &UsageCheckpoint, now: SystemTime) {
-        self.write_error = envelope::save(&self.dir, checkpoint).err();
+        self.write_error = envelope::save(&self.storage_dir, checkpoint).err();
         if self.write_error.is_none() {
             self.journal.checkpoint_id = checkpoint.id;
             self.journal.changes_since_checkpoint = UsageChanges::default();
             self.journal.complete_until = Some(now);
-            self.save_due = Some(Instant::now());
+            self.next_save_at = Some(Instant::now());
             self.save_if_changed();
         }
     }
@@ -183,10 +188,10 @@ impl GrowthHistory {
         snapshot: &CatalogSnapshot,
         now: SystemTime,
     ) -> Result<(), CatalogDamaged> {
-        let now = self.adjust_time(now);
-        if self.save_due.is_some_and(|due| due <= Instant::now()) {
-            let changed_cell_count = self.journal.changes_since_checkpoint.cell_count();
-            if changed_cell_count > MAX_JOURNAL_CELLS / 4 || self.write_error.is_some() {
+        let now = self.adjust_time_for_clock_step(now);
+        if self.next_save_at.is_some_and(|due| due <= Instant::now()) {
+            let changed_cell_count = self.journal.changes_since_checkpoint.usage_sum_count();
+            if changed_cell_count > MAX_JOURNAL_USAGE_SUMS / 4 || self.write_error.is_some() {
                 self.save_checkpoint(&UsageCheckpoint::from_snapshot(snapshot)?, now);
             }
             self.save_if_changed();
@@ -197,12 +202,12 @@ impl GrowthHistory {
     pub fn save_if_changed(&mut self) {
         // The saved times must agree with the clock that the next start will find.
         self.shift_times_if_clock_was_set();
-        if self.save_due.take().is_none() {
+        if self.next_save_at.take().is_none() {
             return;
         }
-        self.write_error = envelope::save(&self.dir, &self.journal).err();
+        self.write_error = envelope::save(&self.storage_dir, &self.journal).err();
         if self.write_error.is_some() {
-            self.save_due = Some(Instant::now() + SAVE_RETRY_DELAY);
+            self.next_save_at = Some(Instant::now() + SAVE_RETRY_DELAY);
         }
     }
 }

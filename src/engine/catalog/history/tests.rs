@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use super::clock::ClockStep;
 use super::journal::AGE_TO_EPOCH_LENGTH_RATIO;
 use super::*;
-use crate::testing::property_config;
+use crate::testing::seeded_proptest_config;
 
 const MINUTE: Duration = Duration::from_secs(60);
 const HOUR: Duration = Duration::from_secs(3600);
@@ -27,7 +27,7 @@ fn pass_time(duration: Duration) {
 
 fn set_wall_clock(step: ClockStep) {
     let reading = FAKE_CLOCKS.get();
-    FAKE_CLOCKS.set(ClockReading { wall: step.apply(reading.wall), ..reading });
+    FAKE_CLOCKS.set(ClockReading { wall: step.shift_time(reading.wall), ..reading });
 }
 
 fn open_history(dir: &TempDir) -> GrowthHistory {
@@ -39,17 +39,17 @@ fn open_history(dir: &TempDir) -> GrowthHistory {
 
 /// Records that the root has grown by `bytes` at some time between `from` and the present.
 fn record_growth(history: &mut GrowthHistory, bytes: i64, from: SystemTime) {
-    let group = UsageGroup::Entries { uid: 0, gid: 0, ext: Box::default() };
+    let group = UsageSumKey::Entries { uid: 0, gid: 0, ext: Box::default() };
     let delta = UsageDelta { allocated_bytes: bytes, apparent_bytes: bytes, file_count: 0 };
     let mut changes = UsageChanges::default();
-    changes.add_to_cell(b"", group, delta);
+    changes.add_to_usage_sum(b"", group, delta);
     history.record_changes(changes, from, FAKE_CLOCKS.get().wall);
 }
 
 fn bytes_grown_within(history: &mut GrowthHistory, period: Duration) -> i64 {
     let since = history.now() - period;
-    let epochs = history.journal.epochs.iter().filter(|epoch| epoch.to > since);
-    let cells = epochs.flat_map(|epoch| epoch.changes.cells());
+    let epochs = history.journal.epochs.iter().filter(|epoch| epoch.end_time > since);
+    let cells = epochs.flat_map(|epoch| epoch.usage_changes.usage_sums());
     cells.map(|(_, (_, delta))| delta.allocated_bytes).sum()
 }
 
@@ -64,7 +64,7 @@ fn occasional_clock_step() -> impl Strategy<Value = Option<ClockStep>> {
 }
 
 proptest! {
-    #![proptest_config(property_config(20))]
+    #![proptest_config(seeded_proptest_config(20))]
 
     #[test]
     fn changes_keep_their_age_however_the_clock_is_set(

@@ -11,7 +11,7 @@ use crate::query::{EntryKind, extension};
 
 /// What one sum (cell) of the growth history counts, within its directory.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum UsageGroup {
+pub enum UsageSumKey {
     /// The cell counts the entries that have this owner, group and extension.
     Entries { uid: u32, gid: u32, ext: Box<[u8]> },
     /// The cell records that the directory had these restrictive permissions. They are counted like a
@@ -45,12 +45,12 @@ impl UsageDelta {
 
 /// The sums of changes in one directory, sorted by what they count. One that is all zero is
 /// removed.
-type DirCells = Vec<(UsageGroup, UsageDelta)>;
+type DirUsageSums = Vec<(UsageSumKey, UsageDelta)>;
 
 /// The net changes to disk usage in a set of directories.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct UsageChanges {
-    cells_by_dir: BTreeMap<Box<[u8]>, DirCells>,
+    usage_sums_by_dir: BTreeMap<Box<[u8]>, DirUsageSums>,
 }
 
 impl UsageChanges {
@@ -65,29 +65,29 @@ impl UsageChanges {
             return;
         }
         let is_dir = row.kind == EntryKind::Dir;
-        let own_key = is_dir.then(|| key::to_dir_key(row.key()));
-        let dir = own_key.as_deref().unwrap_or(&row.dir);
+        let own_key = is_dir.then(|| key::row_key_to_dir_key(row.key()));
+        let dir = own_key.as_deref().unwrap_or(&row.parent_dir_key);
         if let Some(RowMarker::Restricted(permissions)) = row.marker.as_deref() {
             let delta = UsageDelta { file_count: sign, ..UsageDelta::default() };
-            self.add_to_cell(dir, UsageGroup::Permissions(permissions.clone().into()), delta);
+            self.add_to_usage_sum(dir, UsageSumKey::Permissions(permissions.clone().into()), delta);
         }
         let attributes = &row.attributes;
-        let link_count = if is_dir { 1 } else { u64::from(attributes.links.max(1)) };
+        let link_count = if is_dir { 1 } else { u64::from(attributes.hard_link_count.max(1)) };
         let usage = UsageDelta {
-            allocated_bytes: (attributes.allocated / link_count) as i64,
+            allocated_bytes: (attributes.allocated_bytes / link_count) as i64,
             apparent_bytes: if is_dir { 0 } else { (attributes.size / link_count) as i64 },
             file_count: (row.kind == EntryKind::File).into(),
         };
         let ext = extension(&row.name, row.kind).into();
-        let group = UsageGroup::Entries { uid: attributes.uid, gid: attributes.gid, ext };
-        self.add_to_cell(dir, group, usage.multiplied_by(sign));
+        let group = UsageSumKey::Entries { uid: attributes.uid, gid: attributes.gid, ext };
+        self.add_to_usage_sum(dir, group, usage.multiplied_by(sign));
     }
 
-    pub(super) fn add_to_cell(&mut self, dir: &[u8], group: UsageGroup, delta: UsageDelta) {
+    pub(super) fn add_to_usage_sum(&mut self, dir: &[u8], group: UsageSumKey, delta: UsageDelta) {
         // Looking the directory up first saves allocating its key when it is there already.
-        let cells = match self.cells_by_dir.get_mut(dir) {
+        let cells = match self.usage_sums_by_dir.get_mut(dir) {
             Some(cells) => cells,
-            None => self.cells_by_dir.entry(dir.into()).or_default(),
+            None => self.usage_sums_by_dir.entry(dir.into()).or_default(),
         };
         let index = match cells.binary_search_by(|(other, _)| other.cmp(&group)) {
             Ok(index) => index,
@@ -102,41 +102,41 @@ impl UsageChanges {
         if *sum == UsageDelta::default() {
             cells.remove(index);
             if cells.is_empty() {
-                self.cells_by_dir.remove(dir);
+                self.usage_sums_by_dir.remove(dir);
             }
         }
     }
 
-    pub(super) fn add_multiple(&mut self, other: &Self, factor: i64) {
-        for (dir, (group, delta)) in other.cells() {
-            self.add_to_cell(dir, group.clone(), delta.multiplied_by(factor));
+    pub(super) fn add_all_scaled(&mut self, other: &Self, factor: i64) {
+        for (dir, (group, delta)) in other.usage_sums() {
+            self.add_to_usage_sum(dir, group.clone(), delta.multiplied_by(factor));
         }
     }
 
     pub(super) fn add_all(&mut self, other: &Self) {
-        self.add_multiple(other, 1);
+        self.add_all_scaled(other, 1);
     }
 
     pub(super) fn subtract_all(&mut self, other: &Self) {
-        self.add_multiple(other, -1);
+        self.add_all_scaled(other, -1);
     }
 
     /// Returns every cell with the key of its directory, in the order of those keys.
-    pub fn cells(&self) -> impl Iterator<Item = (&[u8], &(UsageGroup, UsageDelta))> {
-        self.cells_by_dir
+    pub fn usage_sums(&self) -> impl Iterator<Item = (&[u8], &(UsageSumKey, UsageDelta))> {
+        self.usage_sums_by_dir
             .iter()
             .flat_map(|(dir, cells)| cells.iter().map(move |cell| (&**dir, cell)))
     }
 
-    pub fn cell_count(&self) -> usize {
-        self.cells_by_dir.values().map(Vec::len).sum()
+    pub fn usage_sum_count(&self) -> usize {
+        self.usage_sums_by_dir.values().map(Vec::len).sum()
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.cells_by_dir.is_empty()
+        self.usage_sums_by_dir.is_empty()
     }
 
-    pub(super) fn into_first_dir(mut self) -> Option<Box<[u8]>> {
-        self.cells_by_dir.pop_first().map(|(dir, _)| dir)
+    pub(super) fn into_first_dir_key(mut self) -> Option<Box<[u8]>> {
+        self.usage_sums_by_dir.pop_first().map(|(dir, _)| dir)
     }
 }

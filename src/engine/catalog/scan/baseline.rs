@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::driver::scan_catalogs;
-use super::reader::{BlockReader, BlockTask, SubqueryMatches};
+use super::reader::{BlockPlanEvaluator, BlockTask, SubqueryMatchMasksByDir};
 use super::scan_plan::CatalogScanPlan;
 use crate::engine::catalog::block::{BlockColumn, CatalogDamaged};
 use crate::engine::catalog::decoded_block::{DecodedBlock, intersect_ranges};
@@ -14,12 +14,14 @@ use crate::engine::catalog::key::{self, RowRange};
 use crate::engine::catalog::view::{CatalogQuery, CatalogView};
 use crate::engine::sampling::{self, BaselineDir, SamplingBaseline};
 use crate::engine::walk::{FileTree, WalkContext, WalkControl};
-use crate::query::{Collector, EntryKind, Groups, HardLinkCounting, Partial, QueryError};
+use crate::query::{
+    Collector, EntryKind, GroupByTable, HardLinkCounting, PartialResult, QueryError,
+};
 
 /// Gives the sampler the catalog's totals for single directories.
-struct CatalogBaseline<'a> {
+struct CatalogSamplingBaseline<'a> {
     views: &'a [CatalogView],
-    reader: BlockReader<'a>,
+    reader: BlockPlanEvaluator<'a>,
     collector: Collector,
 }
 
@@ -30,21 +32,21 @@ pub fn sample_with_baseline<T: FileTree>(
     views: &[CatalogView],
     context: &Arc<WalkContext<T>>,
     control: &mut WalkControl<'_>,
-) -> Result<Option<Partial>, QueryError> {
+) -> Result<Option<PartialResult>, QueryError> {
     let plan = &context.plan;
     let Ok(dirs) = list_baseline_dirs(views) else { return Ok(None) };
     if !sampling::is_baseline_useful(plan, &dirs) {
         return Ok(None);
     }
-    let query = CatalogQuery { plan, node_name: &context.node, viewer: None };
+    let query = CatalogQuery { plan, node_name: &context.node_name, restricted_viewer: None };
     let total = match scan_catalogs(views, query, HardLinkCounting::SplitEvenly, control)? {
-        Ok(total) if total.exact => total,
+        Ok(total) if total.is_exact => total,
         _ => return Ok(None),
     };
-    let scan_plan = CatalogScanPlan::new(plan, &context.node);
-    let mut baseline = CatalogBaseline {
+    let scan_plan = CatalogScanPlan::new(plan, &context.node_name);
+    let mut baseline = CatalogSamplingBaseline {
         views,
-        reader: BlockReader::new(views, &scan_plan),
+        reader: BlockPlanEvaluator::new(views, &scan_plan),
         collector: Collector::new(plan.clone(), None),
     };
     sampling::estimate_from_baseline(context, (&dirs, &total.groups), &mut baseline, control)
@@ -57,24 +59,24 @@ fn list_baseline_dirs(views: &[CatalogView]) -> Result<Vec<BaselineDir>, Catalog
     let mut decoded = DecodedBlock::default();
     for (start_index, view) in views.iter().enumerate() {
         let new_dir =
-            |relative_path| BaselineDir { start_index, relative_path, entries: 0, bytes: 0.0 };
+            |relative_path| BaselineDir { start_index, relative_path, entry_count: 0, bytes: 0.0 };
         let mut current = new_dir(Vec::new());
         for range in view.visible_rows(None)?.ranges {
-            for block in view.snapshot.blocks_in(&range) {
-                let rows = decoded.select_rows(block, &range)?;
+            for block in view.snapshot.blocks_overlapping(&range) {
+                let rows = decoded.set_block_and_locate_range(block, &range)?;
                 decoded.load_column(BlockColumn::Dirs)?;
                 decoded.load_column(BlockColumn::Size)?;
-                for (dir, dir_rows) in decoded.dirs() {
+                for (dir, dir_rows) in decoded.dirs_with_row_ranges() {
                     let dir_rows = intersect_ranges(&dir_rows, &rows);
                     if dir_rows.is_empty() {
                         continue;
                     }
-                    let relative_path = key::dir_key_to_path(b"", &dir[view.start_key.len()..]);
+                    let relative_path = key::dir_key_to_path(b"", &dir[view.start_dir_key.len()..]);
                     if current.relative_path != relative_path {
                         dirs.push(std::mem::replace(&mut current, new_dir(relative_path)));
                     }
                     let entries = &decoded.attributes[dir_rows];
-                    current.entries += entries.len() as u64;
+                    current.entry_count += entries.len() as u64;
                     current.bytes += entries.iter().map(|entry| entry.size as f64).sum::<f64>();
                 }
             }
@@ -84,18 +86,18 @@ fn list_baseline_dirs(views: &[CatalogView]) -> Result<Vec<BaselineDir>, Catalog
     Ok(dirs)
 }
 
-impl CatalogBaseline<'_> {
-    fn collect_range(
+impl CatalogSamplingBaseline<'_> {
+    fn collect_rows_in_range(
         &mut self,
         view_index: usize,
         range: &RowRange,
         is_wanted: fn(EntryKind) -> bool,
     ) -> Result<(), QueryError> {
         let view = &self.views[view_index];
-        for block in view.snapshot.blocks_in(range) {
-            let task = BlockTask { view_index, range, block };
+        for block in view.snapshot.blocks_overlapping(range) {
+            let task = BlockTask { view_index, key_range: range, block };
             if self.reader.collect_rows_of_kind(task, is_wanted, &mut self.collector).is_err() {
-                view.report_damage();
+                view.mark_catalog_damaged();
                 return Err(QueryError::CatalogDamaged);
             }
         }
@@ -103,28 +105,28 @@ impl CatalogBaseline<'_> {
     }
 }
 
-impl SamplingBaseline for CatalogBaseline<'_> {
+impl SamplingBaseline for CatalogSamplingBaseline<'_> {
     /// Adds up the directory's own row and those of its entries that are not directories.
     fn dir_totals(
         &mut self,
         view_index: usize,
         relative_path: &[u8],
-    ) -> Result<Groups, QueryError> {
+    ) -> Result<GroupByTable, QueryError> {
         let view = &self.views[view_index];
         let relative_key = key::path_to_dir_key(relative_path, b"").unwrap_or_default();
-        let dir = [&view.start_key[..], &relative_key].concat();
+        let dir = [&view.start_dir_key[..], &relative_key].concat();
         let is_start = relative_path.is_empty();
         if is_start {
-            let no_matches = SubqueryMatches::default();
+            let no_matches = SubqueryMatchMasksByDir::default();
             self.reader.collect_start_entry(view_index, &no_matches, &mut self.collector);
         }
         let row_of = |dir: &[u8]| RowRange::single_row(key::row_key_of_dir(dir));
         let skipped_rows = view.skipped_dir_keys().map(|skipped| row_of(&skipped)).collect();
-        for range in RowRange::children(&dir).subtract(skipped_rows) {
-            self.collect_range(view_index, &range, |kind| kind != EntryKind::Dir)?;
+        for range in RowRange::direct_children(&dir).subtract(skipped_rows) {
+            self.collect_rows_in_range(view_index, &range, |kind| kind != EntryKind::Dir)?;
         }
         if !is_start {
-            self.collect_range(view_index, &row_of(&dir), |kind| kind == EntryKind::Dir)?;
+            self.collect_rows_in_range(view_index, &row_of(&dir), |kind| kind == EntryKind::Dir)?;
         }
         Ok(self.collector.take_partial(HardLinkCounting::SplitEvenly).groups)
     }

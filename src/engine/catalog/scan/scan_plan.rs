@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use memchr::memmem::Finder;
 
-use super::sums::SizeSums;
+use super::sums::SizeSumPlan;
 use crate::base::path;
 use crate::engine::catalog::block::CatalogBlock;
 use crate::engine::catalog::ngram_filter::NgramFilter;
@@ -19,33 +19,36 @@ pub struct CatalogScanPlan<'a> {
     pub node_name: &'a str,
     pub selector: EntrySelector,
     /// The bits that a block's name filter must have if any of its names is to match.
-    required_filter_bits: Vec<usize>,
+    required_ngram_filter_bits: Vec<usize>,
     /// A searcher for the longest substring that every matching name contains, in lower case.
-    pub required_substring: Option<Finder<'static>>,
-    pub needs_names: bool,
+    pub required_substring_finder: Option<Finder<'static>>,
+    pub needs_entry_names: bool,
     /// Whether the plan depends on where an entry is, through its name, directory or depth.
-    pub needs_locations: bool,
+    pub needs_path_or_depth: bool,
     /// Whether an entry's kind and extension alone decide its group.
-    pub groups_by_type: bool,
+    pub groups_by_kind_or_extension: bool,
     /// This is set if the plan only adds up sizes by file type.
-    pub size_sums: Option<SizeSums>,
+    pub size_sum_fast_path: Option<SizeSumPlan>,
     /// For a `du` by directory, this is the depth of the deepest rows and the size that is added up.
-    pub disk_usage: Option<(u32, SizeMeasure)>,
+    pub du_depth_and_measure: Option<(u32, SizeMeasure)>,
 }
 
 /// Returns whether the plan needs at least this much of each entry's path.
 fn needs_path_detail(plan: &Plan, detail: PathDetail) -> bool {
-    plan.exprs().any(|expr| {
+    plan.exprs_including_subqueries().any(|expr| {
         expr.any_subexpr(&|part| match part {
             Expr::Column(column) => column.required_path_detail() >= detail,
-            other => matches!(other, Expr::Matches(_) | Expr::Exists(_) | Expr::Distance(_)),
+            other => matches!(
+                other,
+                Expr::MatchesGlob(_) | Expr::Exists(_) | Expr::SimilarityDistance(_)
+            ),
         })
     })
 }
 
 impl<'a> CatalogScanPlan<'a> {
     pub fn new(plan: &'a Arc<Plan>, node: &'a str) -> Self {
-        let directory_depth = plan.directory_depth();
+        let directory_depth = plan.directory_grouping_depth();
         let needs_locations =
             directory_depth.is_some() || needs_path_detail(plan, PathDetail::Directory);
         let groups_without_attributes = match plan.grouping.as_ref().map(|grouping| &grouping.keys)
@@ -62,15 +65,19 @@ impl<'a> CatalogScanPlan<'a> {
         Self {
             plan,
             node_name: node,
-            size_sums: if groups_by_type { SizeSums::for_plan(plan, &selector) } else { None },
+            size_sum_fast_path: if groups_by_type {
+                SizeSumPlan::for_plan(plan, &selector)
+            } else {
+                None
+            },
             selector,
-            required_filter_bits: NgramFilter::required_bits(&substrings),
-            required_substring: longest_substring
+            required_ngram_filter_bits: NgramFilter::bits_required_by_substrings(&substrings),
+            required_substring_finder: longest_substring
                 .map(|substring| Finder::new(&substring.to_ascii_lowercase()).into_owned()),
-            needs_names: needs_path_detail(plan, PathDetail::Name),
-            needs_locations,
-            groups_by_type,
-            disk_usage: directory_depth.zip(shorthand::size_measure_of(plan)),
+            needs_entry_names: needs_path_detail(plan, PathDetail::Name),
+            needs_path_or_depth: needs_locations,
+            groups_by_kind_or_extension: groups_by_type,
+            du_depth_and_measure: directory_depth.zip(shorthand::size_measure_of(plan)),
         }
     }
 
@@ -80,12 +87,13 @@ impl<'a> CatalogScanPlan<'a> {
 
     /// Returns whether the block's name filter allows a name that the plan selects.
     pub fn may_match_block(&self, block: &CatalogBlock) -> bool {
-        block.header.name_filter.has_all_bits(&self.required_filter_bits)
+        block.header.name_filter.has_all_bits(&self.required_ngram_filter_bits)
     }
 
     /// Returns whether the totals in the block's header will probably do, so that it need not be read.
     pub fn can_likely_answer_from_header(&self, block: &CatalogBlock) -> bool {
-        self.disk_usage.is_some_and(|(depth, _)| depth <= 1) && block.header.disk_usage.is_some()
+        self.du_depth_and_measure.is_some_and(|(depth, _)| depth <= 1)
+            && block.header.allocated_and_apparent_bytes.is_some()
     }
 
     pub fn make_entry<'e>(
@@ -95,15 +103,15 @@ impl<'a> CatalogScanPlan<'a> {
         kind: EntryKind,
         attributes: &'e InodeAttributes,
     ) -> Entry<'e> {
-        let name_offset = path::name_offset(path);
+        let name_offset = path::file_name_offset(path);
         Entry {
             node: self.node_name,
             path,
             name_offset,
-            depth,
+            depth_below_query_root: depth,
             kind,
             attributes,
-            exists_matches: 0,
+            matched_subqueries_mask: 0,
         }
     }
 }

@@ -13,13 +13,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use root_monitor::{hash_mounts_under_root, locate_root};
-use session::{SessionEnd, SessionResources, UpdaterSession};
+use session::{SessionEndReason, SessionResources, UpdaterSession};
 use wake::wait_for_wakeup;
 
 use super::block::CatalogDamaged;
 use super::file::CatalogFile;
 use super::shared_state::{Catalog, CatalogPhase};
-use crate::base::worker::{Worker, WorkerRegistry, WorkerStatus};
+use crate::base::worker::{Worker, WorkerRegistry, WorkerStatusHandle};
 use crate::engine::walk::MountTableWatcher;
 
 /// While the root is missing, the updater looks for it this often.
@@ -38,16 +38,16 @@ impl CatalogUpdater {
         Self { catalog, file, workers }
     }
 
-    fn run_until_stopped(mut self, status: &WorkerStatus) {
+    fn run_until_stopped(mut self, status: &WorkerStatusHandle) {
         let catalog = &self.catalog;
         // The mount table is watched before it is first read, so that no change falls between the two.
         let mount_watcher = MountTableWatcher::new().ok();
         while !catalog.is_stopping.load(Relaxed) {
-            let request = catalog.last_catch_up_request();
+            let request = catalog.last_catch_up_request_id();
             let mounts_hash = hash_mounts_under_root(catalog);
             let Some(start) = locate_root(catalog) else {
                 status.set_progress("waiting for the root directory to exist");
-                catalog.publish(|state| state.phase = CatalogPhase::RootMissing);
+                catalog.update_state_and_notify(|state| state.phase = CatalogPhase::RootMissing);
                 catalog.complete_catch_up_requests(request, true);
                 wait_for_wakeup(catalog, MISSING_ROOT_POLL_INTERVAL);
                 continue;
@@ -57,14 +57,14 @@ impl CatalogUpdater {
                 file: &mut self.file,
                 mount_watcher: mount_watcher.as_ref(),
                 workers: &self.workers,
-                status,
+                worker_status: status,
             };
             let result = UpdaterSession::start(resources, start, mounts_hash)
-                .and_then(UpdaterSession::follow_changes);
-            if let Err(SessionEnd::Damaged) = result {
+                .and_then(UpdaterSession::run_update_loop);
+            if let Err(SessionEndReason::Damaged) = result {
                 status.record_error(CatalogDamaged);
                 catalog.is_damaged.store(true, Relaxed);
-                catalog.publish(|state| state.served_snapshot = None);
+                catalog.update_state_and_notify(|state| state.served_snapshot = None);
             }
         }
         catalog.history.lock().save_if_changed();
@@ -78,9 +78,9 @@ impl Worker for CatalogUpdater {
         format!("catalog {}", self.catalog.root_path().display())
     }
 
-    fn run(self, status: WorkerStatus) {
+    fn run(self, status: WorkerStatusHandle) {
         let catalog = self.catalog.clone();
         self.run_until_stopped(&status);
-        catalog.publish(|state| state.phase = CatalogPhase::Stopped);
+        catalog.update_state_and_notify(|state| state.phase = CatalogPhase::Stopped);
     }
 }

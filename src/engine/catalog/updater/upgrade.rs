@@ -13,13 +13,13 @@ use crate::query::EntryKind;
 
 /// Sets aside the rows in btrfs subvolumes that are added to a catalog of the first release.
 #[derive(Default)]
-pub struct SubvolumeUpgrade {
+pub struct PreexistingSubvolumeUsage {
     /// The directory keys of the subvolumes that have been found so far.
-    subvolumes: HashSet<Vec<u8>>,
-    usage: UsageChanges,
+    subvolume_dir_keys: HashSet<Vec<u8>>,
+    usage_in_subvolumes: UsageChanges,
 }
 
-impl SubvolumeUpgrade {
+impl PreexistingSubvolumeUsage {
     /// Records the change if it is to a subvolume or to an entry within one, and returns whether it is.
     pub fn record_if_in_subvolume(&mut self, change: RowChange<'_>) -> bool {
         let row = change.row();
@@ -27,17 +27,18 @@ impl SubvolumeUpgrade {
             && row.attributes.inode == SUBVOLUME_ROOT_INODE
             && row.key() != ROOT_ROW_KEY;
         if is_subvolume {
-            self.subvolumes.insert(key::to_dir_key(row.key()));
+            self.subvolume_dir_keys.insert(key::row_key_to_dir_key(row.key()));
         }
         let is_in_subvolume = is_subvolume
-            || key::self_and_ancestors(&row.dir).any(|dir| self.subvolumes.contains(dir));
+            || key::self_and_ancestors(&row.parent_dir_key)
+                .any(|dir| self.subvolume_dir_keys.contains(dir));
         if is_in_subvolume {
-            self.usage.record_change(change);
+            self.usage_in_subvolumes.record_change(change);
         }
         is_in_subvolume
     }
 
     pub fn take_usage(&mut self) -> UsageChanges {
-        std::mem::take(&mut self.usage)
+        std::mem::take(&mut self.usage_in_subvolumes)
     }
 }

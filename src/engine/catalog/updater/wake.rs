@@ -10,24 +10,24 @@ use crate::engine::walk::MountTableWatcher;
 
 /// The kinds of change that the kernel reported while a catalog's updater was asleep.
 #[derive(Clone, Copy)]
-pub struct KernelActivity {
+pub struct KernelWakeReasons {
     pub have_mounts_changed: bool,
     pub has_file_events: bool,
 }
 
 /// Sleeps until another thread wakes the updater, or the timeout passes.
 pub fn wait_for_wakeup(catalog: &Catalog, timeout: Duration) {
-    wait_for_activity(catalog, None, None, timeout);
+    wait_for_wakeup_or_events(catalog, None, None, timeout);
 }
 
 /// Sleeps until another thread wakes the updater, the mount table changes, `event_fd` has file system
 /// events, or the timeout passes.
-pub fn wait_for_activity(
+pub fn wait_for_wakeup_or_events(
     catalog: &Catalog,
     mount_watcher: Option<&MountTableWatcher>,
     event_fd: Option<BorrowedFd<'_>>,
     timeout: Duration,
-) -> KernelActivity {
+) -> KernelWakeReasons {
     let mut fds = vec![PollFd::new(&catalog.wake_fd, PollFlags::IN)];
     fds.extend(mount_watcher.map(MountTableWatcher::poll_fd));
     let event_fd_index = fds.len();
@@ -37,7 +37,7 @@ pub fn wait_for_activity(
     // Reading resets the eventfd. It fails if nobody has written to it, which is no error.
     let _ = rustix::io::read(&catalog.wake_fd, &mut [0; 8]);
     let is_ready = |fd: &PollFd<'_>| !fd.revents().is_empty();
-    KernelActivity {
+    KernelWakeReasons {
         have_mounts_changed: fds[1..event_fd_index].iter().any(is_ready),
         has_file_events: fds[event_fd_index..].iter().any(is_ready),
     }

@@ -36,9 +36,9 @@ pub struct FanotifyWatcher {
 
 /// The place in the catalog of the directory that an event names.
 struct ResolvedDir {
-    key: Vec<u8>,
+    dir_key: Vec<u8>,
     /// If this is false, the directory's path was too long to read, and `key` is an ancestor's.
-    is_exact: bool,
+    is_exact_not_ancestor: bool,
 }
 
 /// Converts the result of a system call that returns a new file descriptor.
@@ -77,7 +77,7 @@ fn open_by_handle(root: &OwnedFd, handle_bytes: &[u8]) -> io::Result<OwnedFd> {
 fn ok_or_record_lost_change<T>(result: io::Result<T>, sink: &mut WatchEventSink<'_>) -> Option<T> {
     if let Err(error) = &result {
         let is_removed = matches!(error.raw_os_error(), Some(libc::ESTALE | libc::ENOENT));
-        sink.dirty.has_lost_changes |= !is_removed;
+        sink.dirty_set.has_lost_changes |= !is_removed;
     }
     result.ok()
 }
@@ -112,8 +112,8 @@ impl FanotifyWatcher {
         let watcher =
             Self { fd, root_real_path: root_real_path.into(), dir_by_handle: Mutex::default() };
         // Some file systems give out handles that they cannot open again, so the root's is tried.
-        match watcher.resolve_dir(&root, bytemuck::cast_slice(&handle))? {
-            Some(resolved) if resolved.key.is_empty() => Ok(watcher),
+        match watcher.resolve_dir_handle(&root, bytemuck::cast_slice(&handle))? {
+            Some(resolved) if resolved.dir_key.is_empty() => Ok(watcher),
             _ => Err(io::ErrorKind::Unsupported.into()),
         }
     }
@@ -129,7 +129,7 @@ impl FanotifyWatcher {
 
     /// Finds the catalog key of the directory with this file handle. The kernel cannot return a very
     /// long path, and in that case this finds the deepest ancestor whose path it can return.
-    fn resolve_dir(&self, root: &OwnedFd, handle: &[u8]) -> io::Result<Option<ResolvedDir>> {
+    fn resolve_dir_handle(&self, root: &OwnedFd, handle: &[u8]) -> io::Result<Option<ResolvedDir>> {
         let mut dir = open_by_handle(root, handle)?;
         let mut is_exact = true;
         loop {
@@ -138,7 +138,8 @@ impl FanotifyWatcher {
                 real_path => {
                     let real_path = real_path?.into_os_string().into_vec();
                     let key = key::path_to_dir_key(&real_path, &self.root_real_path);
-                    return Ok(key.map(|key| ResolvedDir { key, is_exact }));
+                    return Ok(key
+                        .map(|key| ResolvedDir { dir_key: key, is_exact_not_ancestor: is_exact }));
                 }
             }
             dir = rustix::fs::openat(&dir, "..", OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
@@ -150,7 +151,7 @@ impl FanotifyWatcher {
         for _ in 0..MAX_READS_PER_DRAIN {
             let Ok(length) = rustix::io::read(&self.fd, &mut buffer) else { return };
             let Ok(root) = open_root(&self.root_real_path) else {
-                sink.dirty.has_lost_changes = true;
+                sink.dirty_set.has_lost_changes = true;
                 sink.root_may_have_moved = true;
                 return;
             };
@@ -174,7 +175,7 @@ impl FanotifyWatcher {
         sink: &mut WatchEventSink<'_>,
     ) -> Option<()> {
         let mask = u64::from_ne_bytes(bytes_at(event, 8)?);
-        sink.dirty.has_lost_changes |= mask & libc::FAN_Q_OVERFLOW != 0;
+        sink.dirty_set.has_lost_changes |= mask & libc::FAN_Q_OVERFLOW != 0;
         let record = event.get(24..)?;
         let handle_end = 20 + u32::from_ne_bytes(bytes_at(record, 12)?) as usize;
         let handle = record.get(12..handle_end)?;
@@ -183,7 +184,7 @@ impl FanotifyWatcher {
             let file = ok_or_record_lost_change(open_by_handle(root, handle), sink)?;
             let stat = rustix::fs::fstat(file).ok()?;
             if stat.st_nlink > 0 {
-                sink.dirty.inodes.insert(stat.st_ino);
+                sink.dirty_set.dirty_inodes.insert(stat.st_ino);
             }
             return Some(());
         }
@@ -199,12 +200,14 @@ impl FanotifyWatcher {
             dir_by_handle.clear();
         }
         if !dir_by_handle.contains_key(handle) {
-            let resolved = ok_or_record_lost_change(self.resolve_dir(root, handle), sink)?;
+            let resolved = ok_or_record_lost_change(self.resolve_dir_handle(root, handle), sink)?;
             dir_by_handle.insert(handle.into(), resolved);
         }
         match dir_by_handle.get(handle)? {
-            Some(dir) if dir.is_exact => sink.record_event(&dir.key, name, is_created, is_removed),
-            Some(ancestor) => sink.dirty.add(key::row_key_of_dir(&ancestor.key), true),
+            Some(dir) if dir.is_exact_not_ancestor => {
+                sink.record_event(&dir.dir_key, name, is_created, is_removed)
+            }
+            Some(ancestor) => sink.dirty_set.add(key::row_key_of_dir(&ancestor.dir_key), true),
             None if is_dir && (is_created || is_removed) => {
                 let mut root_components = path::components(&self.root_real_path);
                 sink.root_may_have_moved |= root_components.any(|component| component == name);

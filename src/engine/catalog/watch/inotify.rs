@@ -58,13 +58,13 @@ impl InotifyWatcher {
             | WatchFlags::ONLYDIR;
         // The watch is added under the lock, so that none of its events is read before it is in the map.
         let mut watches = self.watches.lock();
-        match inotify::add_watch(&self.fd, dir.syscall_path(b"."), flags) {
+        match inotify::add_watch(&self.fd, dir.syscall_safe_entry_path(b"."), flags) {
             Ok(descriptor) => {
-                watches.dir_by_descriptor.insert(descriptor, dir.key.clone());
-                watches.unwatched_dirs.remove(&dir.key);
+                watches.dir_by_descriptor.insert(descriptor, dir.dir_key.clone());
+                watches.unwatched_dirs.remove(&dir.dir_key);
             }
             Err(Errno::NOSPC | Errno::NOMEM) => {
-                watches.unwatched_dirs.insert(dir.key.clone());
+                watches.unwatched_dirs.insert(dir.dir_key.clone());
             }
             Err(error) => debug!(%error, "cannot watch a directory; it may have been removed"),
         }
@@ -95,7 +95,7 @@ impl InotifyWatcher {
             let Ok(event) = events.next() else { break };
             event_count += 1;
             let has_any = |flags| event.events().intersects(flags);
-            sink.dirty.has_lost_changes |= has_any(ReadFlags::QUEUE_OVERFLOW);
+            sink.dirty_set.has_lost_changes |= has_any(ReadFlags::QUEUE_OVERFLOW);
 
             let mut watches = self.watches.lock();
             let Some(dir) = watches.dir_by_descriptor.get(&event.wd()) else { continue };

@@ -62,7 +62,7 @@ impl ChangeWatcher {
         }
     }
 
-    pub fn name(&self) -> &'static str {
+    pub fn mechanism_name(&self) -> &'static str {
         match self {
             Self::Fanotify(_) => "fanotify",
             Self::Inotify(_) => "inotify",
@@ -86,7 +86,7 @@ impl ChangeWatcher {
     }
 
     /// Watches a directory if this kind of watcher needs a watch on each, and returns whether it does.
-    pub fn watch_dir(&self, dir: &OpenCatalogDir) -> bool {
+    pub fn watch_dir_if_inotify(&self, dir: &OpenCatalogDir) -> bool {
         let Self::Inotify(inotify) = self else { return false };
         inotify.watch_dir(dir);
         true

@@ -7,11 +7,11 @@ use foldhash::{HashMap, HashSet};
 
 use crate::base::path;
 use crate::engine::walk::DirLocation;
-use crate::query::{Groups, PackedRows, Value, pack_directory_key};
+use crate::query::{GroupByTable, PackedRows, Value, pack_directory_group_key};
 
 /// Returns the deepest directory at or above `location` that has a row of its own, given that rows
 /// go down to `max_depth`. It never goes above the start path.
-fn row_dir(location: &DirLocation, max_depth: u32) -> &DirLocation {
+fn nearest_dir_with_du_row(location: &DirLocation, max_depth: u32) -> &DirLocation {
     let mut dir = location;
     while dir.depth > max_depth
         && let Some(parent) = dir.parent()
@@ -24,9 +24,14 @@ fn row_dir(location: &DirLocation, max_depth: u32) -> &DirLocation {
 /// Returns the group keys of the row of `dir` and of all the rows above it, deepest first.
 fn enclosing_row_keys(dir: &DirLocation, max_depth: u32) -> Vec<Vec<u8>> {
     let mut own_key = Vec::new();
-    pack_directory_key(&dir.to_path(), dir.depth, dir.depth.min(max_depth), &mut own_key);
+    pack_directory_group_key(
+        &dir.to_display_path(),
+        dir.depth,
+        dir.depth.min(max_depth),
+        &mut own_key,
+    );
     let mut keys = Vec::new();
-    Groups::for_each_enclosing_dir_key(&own_key, |key| keys.push(key.to_vec()));
+    GroupByTable::for_each_enclosing_dir_key(&own_key, |key| keys.push(key.to_vec()));
     keys
 }
 
@@ -38,8 +43,8 @@ pub fn keys_of_rows_containing<'a>(
     let mut seen_dirs = HashSet::default();
     let mut keys = HashSet::default();
     for location in locations {
-        let dir = row_dir(location, max_depth);
-        if seen_dirs.insert(dir.address()) {
+        let dir = nearest_dir_with_du_row(location, max_depth);
+        if seen_dirs.insert(dir.memory_address()) {
             keys.extend(enclosing_row_keys(dir, max_depth));
         }
     }
@@ -90,8 +95,8 @@ impl ImpreciseRows {
         let mut rows: Vec<RowWeight> = Vec::new();
         let mut row_of_unit = Vec::new();
         for (location, weight) in units {
-            let dir = row_dir(location, self.max_depth);
-            let row_index = *row_index_by_dir.entry(dir.address()).or_insert_with(|| {
+            let dir = nearest_dir_with_du_row(location, self.max_depth);
+            let row_index = *row_index_by_dir.entry(dir.memory_address()).or_insert_with(|| {
                 let keys = enclosing_row_keys(dir, self.max_depth);
                 let is_imprecise = keys.first().is_some_and(|key| self.keys.contains(key));
                 rows.push(RowWeight { total: 0.0, is_imprecise });

@@ -8,12 +8,12 @@
 
 use indexmap::IndexMap;
 
-use super::systematic::{Inclusion, UnitKind};
+use super::systematic::{SampleInclusion, UnitKind};
 use super::task_totals::{Subtotal, TaskTotals};
 use crate::engine::sampling::moments::{COUNT, SUM, SumCountPair};
 use crate::query::{
-    GroupKeys, Groups, IntervalEstimate, KnownFromName, Plan, UnreadEstimate, is_never_negative,
-    normal_quantile,
+    ContributionKnownWithoutStat, GroupByTable, GroupKeys, IntervalEstimate, Plan,
+    UnreadEntriesEstimate, is_never_negative, z_score_for_confidence,
 };
 
 /// How many times larger than the mean sampled unit an unsampled outlier is assumed to be, for each
@@ -27,25 +27,25 @@ struct RoundTotals {
     /// The exact total of what the finished rounds read.
     earlier_rounds_total: f64,
     /// The exact total of what the current round has read.
-    this_round_total: f64,
+    this_round_exact_total: f64,
     /// The total of what the current round has read, with each value divided by its inclusion
     /// probability.
-    this_round_weighted_total: f64,
+    this_round_inverse_probability_total: f64,
     /// The sum of the finished rounds' estimates, each multiplied by the weight of its round.
-    weighted_estimates: f64,
+    weighted_sum_of_estimates: f64,
 }
 
 impl RoundTotals {
     fn exact_total(&self) -> f64 {
-        self.earlier_rounds_total + self.this_round_total
+        self.earlier_rounds_total + self.this_round_exact_total
     }
 
     fn end_round(&mut self, round_weight: f64) {
-        self.weighted_estimates +=
-            round_weight * (self.earlier_rounds_total + self.this_round_weighted_total);
-        self.earlier_rounds_total += self.this_round_total;
-        self.this_round_total = 0.0;
-        self.this_round_weighted_total = 0.0;
+        self.weighted_sum_of_estimates +=
+            round_weight * (self.earlier_rounds_total + self.this_round_inverse_probability_total);
+        self.earlier_rounds_total += self.this_round_exact_total;
+        self.this_round_exact_total = 0.0;
+        self.this_round_inverse_probability_total = 0.0;
     }
 }
 
@@ -54,49 +54,54 @@ impl RoundTotals {
 struct SampledUnits {
     count: f64,
     /// The sum of the units' absolute contributions, each multiplied by the weight of its round.
-    total: SumCountPair,
+    weighted_absolute_total: SumCountPair,
 }
 
 /// The statistics of one aggregate of one group. Each array has an element for the sum and one for
 /// the count, except `units`.
 #[derive(Clone, Copy, Default)]
-struct CellStats {
-    totals: [RoundTotals; 2],
+struct GroupAggregateStats {
+    sum_and_count_totals: [RoundTotals; 2],
     /// The sum of the rounds' variances, each multiplied by the squared weight of its round.
     variance: SumCountPair,
     /// The covariance of the sum and the count, weighted like `variance`.
-    covariance: f64,
+    sum_count_covariance: f64,
     /// The largest contribution of one randomly selected directory or file, multiplied by the
     /// weight of its round.
     largest_unit_contribution: SumCountPair,
     /// The sampled units of each [`UnitKind`].
-    units: [SampledUnits; 2],
+    sampled_units_by_kind: [SampledUnits; 2],
 }
 
-impl CellStats {
-    fn add(&mut self, values: SumCountPair, inclusion: Inclusion) {
-        for (totals, value) in self.totals.iter_mut().zip(values) {
-            totals.this_round_total += value;
-            totals.this_round_weighted_total += value / inclusion.probability;
+impl GroupAggregateStats {
+    fn add(&mut self, values: SumCountPair, inclusion: SampleInclusion) {
+        for (totals, value) in self.sum_and_count_totals.iter_mut().zip(values) {
+            totals.this_round_exact_total += value;
+            totals.this_round_inverse_probability_total += value / inclusion.probability;
         }
     }
 
     /// Adds one primary unit to the variance, given the contribution of the unit selected next.
     /// Systematic sampling spreads its units evenly, so only the differences between neighbours are
     /// noise. This is the successive difference estimator of the variance.
-    fn add_unit(&mut self, unit: UnitContribution, next_values: SumCountPair, round_weight: f64) {
-        let [sum, count] = unit.values;
+    fn add_unit_to_variance(
+        &mut self,
+        unit: UnitContribution,
+        next_values: SumCountPair,
+        round_weight: f64,
+    ) {
+        let [sum, count] = unit.scaled_sum_and_count;
         let [next_sum, next_count] = next_values;
         let squared_weight = round_weight * round_weight;
         self.variance[SUM] += squared_weight * sum * (sum - next_sum);
         self.variance[COUNT] += squared_weight * count * (count - next_count);
-        self.covariance +=
+        self.sum_count_covariance +=
             squared_weight * (sum * count - (sum * next_count + count * next_sum) / 2.0);
 
-        let units = &mut self.units[unit.kind as usize];
+        let units = &mut self.sampled_units_by_kind[unit.kind as usize];
         units.count += 1.0;
         for (index, magnitude) in [(SUM, sum.abs()), (COUNT, count)] {
-            units.total[index] += round_weight * magnitude;
+            units.weighted_absolute_total[index] += round_weight * magnitude;
             self.largest_unit_contribution[index] =
                 self.largest_unit_contribution[index].max(round_weight * magnitude);
         }
@@ -108,11 +113,13 @@ impl CellStats {
     fn outlier_allowance(&self, index: usize, unread_size: f64, is_kind_unread: [bool; 2]) -> f64 {
         let kinds = [UnitKind::Directory, UnitKind::File].into_iter();
         let kinds = kinds.filter(|&kind| is_kind_unread[kind as usize]);
-        let sampled_total: f64 =
-            kinds.clone().map(|kind| self.units[kind as usize].total[index]).sum();
+        let sampled_total: f64 = kinds
+            .clone()
+            .map(|kind| self.sampled_units_by_kind[kind as usize].weighted_absolute_total[index])
+            .sum();
         let mut allowance = 0.0;
         for kind in kinds {
-            let units = self.units[kind as usize];
+            let units = self.sampled_units_by_kind[kind as usize];
             if sampled_total == 0.0 {
                 allowance += unread_size;
             } else if units.count > 0.0 {
@@ -120,7 +127,8 @@ impl CellStats {
                 // assumed to double the rest at most.
                 let max_ratio = if kind == UnitKind::File { 1.0 } else { f64::INFINITY };
                 let ratio = (OUTLIER_FACTORS[kind as usize][index] / units.count).min(max_ratio);
-                allowance += unread_size * (units.total[index] / sampled_total * ratio);
+                allowance +=
+                    unread_size * (units.weighted_absolute_total[index] / sampled_total * ratio);
             }
         }
         allowance
@@ -132,53 +140,54 @@ impl CellStats {
 #[derive(Clone, Copy)]
 struct UnitContribution {
     kind: UnitKind,
-    values: SumCountPair,
+    scaled_sum_and_count: SumCountPair,
 }
 
 /// Describes the part of the tree that has yet to be read.
 #[derive(Clone, Copy)]
 pub struct UnreadWork<'a> {
     /// Returns whether an unread directory may hold rows of the group with this key.
-    pub has_dirs_for_group: &'a dyn Fn(&[u8]) -> bool,
+    pub has_unread_dirs_for_group: &'a dyn Fn(&[u8]) -> bool,
     /// Whether there may be groups that the sample has not found.
-    pub may_hide_groups: bool,
+    pub may_hold_unseen_groups: bool,
     /// Whether any directory is unread.
     pub has_dirs: bool,
     /// The number of listed entries whose attributes have not been fetched.
-    pub pending_count: u64,
+    pub unfetched_entry_count: u64,
 }
 
 /// The sum or the count of one aggregate of one group, and what is known about its unread part.
-struct CellSumOrCount<'a> {
-    cell: &'a CellStats,
+struct QuantityToEstimate<'a> {
+    group_aggregate_stats: &'a GroupAggregateStats,
     /// Either [`SUM`] or [`COUNT`].
-    index: usize,
+    sum_or_count_index: usize,
     /// The exact total over the rows that have been read completely.
-    fetched_total: f64,
+    fully_read_rows_total: f64,
     /// Whether an entry's name alone tells what it adds.
     is_known_from_names: bool,
     has_unread_dirs: bool,
     has_pending_entries: bool,
     /// The margins to use if the sample found no rows for this aggregate and group.
-    if_unsampled: IntervalEstimate,
+    interval_if_no_rows_sampled: IntervalEstimate,
 }
 
 /// Accumulates the results of all sampling rounds, and estimates what the unread entries add to
 /// each aggregate of each group.
-pub struct RoundEstimator {
+pub struct MultiRoundEstimator {
     /// Maps group keys to indexes. The groups' own totals are not used.
-    group_indexes: Groups,
+    group_indexes: GroupByTable,
     aggregate_count: usize,
     /// Whether a row also counts towards the groups of the directories above it, as in `du`.
-    rolls_up: bool,
+    rolls_up_to_ancestor_dirs: bool,
     /// For each group in turn, the statistics of each aggregate.
-    cells: Vec<CellStats>,
+    stats_by_group_and_aggregate: Vec<GroupAggregateStats>,
     /// For each group, the number of its entries whose attributes have yet to be fetched. It is
     /// kept only if names tell which group an entry is in.
-    pending_counts: Vec<i64>,
+    unfetched_count_by_group: Vec<i64>,
     /// What each directory or file sampled in the current round contributed, keyed by the index
-    /// into `cells` and the id of that sampling unit.
-    round_units: IndexMap<(usize, u64), UnitContribution, foldhash::fast::RandomState>,
+    /// into `stats_by_group_and_aggregate` and the id of that sampling unit.
+    this_round_unit_contributions:
+        IndexMap<(usize, u64), UnitContribution, foldhash::fast::RandomState>,
     /// The number of names in the tree, which is estimated like any other total.
     name_count_totals: RoundTotals,
     total_round_weight: f64,
@@ -189,16 +198,16 @@ pub struct RoundEstimator {
     round_max_rows_per_unit: f64,
 }
 
-impl RoundEstimator {
+impl MultiRoundEstimator {
     pub fn new(plan: &Plan) -> Self {
         let keys = plan.grouping.as_ref().map(|grouping| &grouping.keys);
         Self {
-            group_indexes: Groups::default(),
+            group_indexes: GroupByTable::default(),
             aggregate_count: plan.aggregates().len(),
-            rolls_up: matches!(keys, Some(GroupKeys::Directories { .. })),
-            cells: Vec::new(),
-            pending_counts: Vec::new(),
-            round_units: IndexMap::default(),
+            rolls_up_to_ancestor_dirs: matches!(keys, Some(GroupKeys::Directories { .. })),
+            stats_by_group_and_aggregate: Vec::new(),
+            unfetched_count_by_group: Vec::new(),
+            this_round_unit_contributions: IndexMap::default(),
             name_count_totals: RoundTotals::default(),
             total_round_weight: 0.0,
             max_weighted_rows_per_unit: 0.0,
@@ -208,18 +217,19 @@ impl RoundEstimator {
 
     pub fn memory_bytes(&self) -> usize {
         self.group_indexes.memory_bytes()
-            + size_of_val(&self.cells[..])
-            + self.round_units.len() * 48
+            + size_of_val(&self.stats_by_group_and_aggregate[..])
+            + self.this_round_unit_contributions.len() * 48
     }
 
     /// Adds what one task of the current round found.
-    pub fn add_task(&mut self, totals: &TaskTotals) {
-        self.name_count_totals.this_round_total += totals.listed_count;
-        self.name_count_totals.this_round_weighted_total += totals.weighted_listed_count;
-        self.round_max_rows_per_unit = self.round_max_rows_per_unit.max(totals.max_rows_per_unit);
+    pub fn add_task_totals(&mut self, totals: &TaskTotals) {
+        self.name_count_totals.this_round_exact_total += totals.listed_name_count;
+        self.name_count_totals.this_round_inverse_probability_total += totals.weighted_listed_count;
+        self.round_max_rows_per_unit =
+            self.round_max_rows_per_unit.max(totals.max_rows_represented_by_dir);
         for subtotal in totals.subtotals() {
-            if self.rolls_up {
-                Groups::for_each_enclosing_dir_key(subtotal.group_key, |key| {
+            if self.rolls_up_to_ancestor_dirs {
+                GroupByTable::for_each_enclosing_dir_key(subtotal.group_key, |key| {
                     self.add_to_group(key, &subtotal)
                 });
             } else {
@@ -231,14 +241,16 @@ impl RoundEstimator {
     fn add_to_group(&mut self, key: &[u8], subtotal: &Subtotal<'_>) {
         let group = self.group_indexes.find_or_insert(key);
         let group_count = self.group_indexes.len();
-        self.cells.resize(group_count * self.aggregate_count, CellStats::default());
-        self.pending_counts.resize(group_count, 0);
-        self.pending_counts[group] += subtotal.pending_count_change;
+        self.stats_by_group_and_aggregate
+            .resize(group_count * self.aggregate_count, GroupAggregateStats::default());
+        self.unfetched_count_by_group.resize(group_count, 0);
+        self.unfetched_count_by_group[group] += subtotal.unfetched_count_delta;
 
         let inclusion = subtotal.inclusion;
-        for (cell, &values) in (group * self.aggregate_count..).zip(subtotal.values) {
-            self.cells[cell].add(values, inclusion);
-            let Some(unit) = inclusion.primary_unit else { continue };
+        for (cell, &values) in (group * self.aggregate_count..).zip(subtotal.sum_count_by_aggregate)
+        {
+            self.stats_by_group_and_aggregate[cell].add(values, inclusion);
+            let Some(unit) = inclusion.primary_sampling_unit else { continue };
             if values == [0.0; 2] {
                 continue;
             }
@@ -247,10 +259,11 @@ impl RoundEstimator {
             let correction =
                 if unit.kind == UnitKind::File { 1.0 - inclusion.probability } else { 1.0 };
             let scale = correction.sqrt() / inclusion.probability;
-            let empty = UnitContribution { kind: unit.kind, values: [0.0; 2] };
-            let contribution = self.round_units.entry((cell, unit.id)).or_insert(empty);
-            contribution.values[SUM] += scale * values[SUM];
-            contribution.values[COUNT] += scale * values[COUNT];
+            let empty = UnitContribution { kind: unit.kind, scaled_sum_and_count: [0.0; 2] };
+            let contribution =
+                self.this_round_unit_contributions.entry((cell, unit.id)).or_insert(empty);
+            contribution.scaled_sum_and_count[SUM] += scale * values[SUM];
+            contribution.scaled_sum_and_count[COUNT] += scale * values[COUNT];
         }
     }
 
@@ -267,7 +280,7 @@ impl RoundEstimator {
 
     /// Returns the estimated number of names in the whole tree.
     pub fn estimated_name_count(&self) -> f64 {
-        (self.name_count_totals.weighted_estimates / self.total_round_weight)
+        (self.name_count_totals.weighted_sum_of_estimates / self.total_round_weight)
             .max(self.listed_name_count())
     }
 
@@ -275,14 +288,22 @@ impl RoundEstimator {
     /// off, or that gave some unit no chance of selection, is biased and must get the weight 0.
     pub fn end_round(&mut self, round_weight: f64) {
         if round_weight > 0.0 {
-            for (&(cell, unit_id), &unit) in &self.round_units {
-                let next_unit = self.round_units.get(&(cell, unit_id + 1));
-                let next_values = next_unit.map_or([0.0; 2], |next| next.values);
-                self.cells[cell].add_unit(unit, next_values, round_weight);
+            for (&(cell, unit_id), &unit) in &self.this_round_unit_contributions {
+                let next_unit = self.this_round_unit_contributions.get(&(cell, unit_id + 1));
+                let next_values = next_unit.map_or([0.0; 2], |next| next.scaled_sum_and_count);
+                self.stats_by_group_and_aggregate[cell].add_unit_to_variance(
+                    unit,
+                    next_values,
+                    round_weight,
+                );
             }
         }
-        self.round_units.clear();
-        for totals in self.cells.iter_mut().flat_map(|cell| &mut cell.totals) {
+        self.this_round_unit_contributions.clear();
+        for totals in self
+            .stats_by_group_and_aggregate
+            .iter_mut()
+            .flat_map(|cell| &mut cell.sum_and_count_totals)
+        {
             totals.end_round(round_weight);
         }
         self.name_count_totals.end_round(round_weight);
@@ -294,66 +315,71 @@ impl RoundEstimator {
 
     /// Gives each of `groups`, which hold the rows that were read completely, an estimate of the
     /// rest.
-    pub fn estimate_unread(
+    pub fn attach_unread_estimates(
         &self,
-        groups: &mut Groups,
+        groups: &mut GroupByTable,
         plan: &Plan,
-        known_from_names: Option<&[KnownFromName]>,
+        known_from_names: Option<&[ContributionKnownWithoutStat]>,
         unread: UnreadWork<'_>,
     ) {
         let confidence = plan.budget.sampling.confidence;
-        let z_score = normal_quantile(confidence);
+        let z_score = z_score_for_confidence(confidence);
         let unsampled = self.estimate_for_unsampled_cell(confidence, unread);
         for group in self.group_indexes.iter() {
             groups.find_or_insert(group.key);
         }
-        let for_unknown_groups =
-            if unread.may_hide_groups { unsampled } else { UnreadEstimate::default() };
+        let for_unknown_groups = if unread.may_hold_unseen_groups {
+            unsampled
+        } else {
+            UnreadEntriesEstimate::default()
+        };
         groups.set_all_unread_estimates(std::iter::repeat(for_unknown_groups));
 
         for group in 0..groups.len() {
-            let key = groups.key(group);
-            let own_index = self.group_indexes.find(key);
-            let has_unread_dirs = (unread.has_dirs_for_group)(key);
+            let key = groups.key_at(group);
+            let own_index = self.group_indexes.index_of_key(key);
+            let has_unread_dirs = (unread.has_unread_dirs_for_group)(key);
             let has_pending_entries = match (known_from_names, own_index) {
-                (Some(_), Some(own_index)) => self.pending_counts[own_index] > 0,
-                _ => unread.pending_count > 0,
+                (Some(_), Some(own_index)) => self.unfetched_count_by_group[own_index] > 0,
+                _ => unread.unfetched_entry_count > 0,
             };
             for aggregate in 0..self.aggregate_count {
-                let cell = own_index
-                    .map(|own_index| self.cells[own_index * self.aggregate_count + aggregate]);
+                let cell = own_index.map(|own_index| {
+                    self.stats_by_group_and_aggregate[own_index * self.aggregate_count + aggregate]
+                });
                 let cell = cell.unwrap_or_default();
-                let known =
-                    known_from_names.map_or(KnownFromName::Nothing, |known| known[aggregate]);
-                let fetched = groups.states_mut(group)[aggregate].sum_and_count();
-                let sum_quantity = CellSumOrCount {
-                    cell: &cell,
-                    index: SUM,
-                    fetched_total: fetched.sum_f64(),
-                    is_known_from_names: known == KnownFromName::Value,
+                let known = known_from_names
+                    .map_or(ContributionKnownWithoutStat::Nothing, |known| known[aggregate]);
+                let fetched = groups.aggregate_states_mut(group)[aggregate].sum_and_count();
+                let sum_quantity = QuantityToEstimate {
+                    group_aggregate_stats: &cell,
+                    sum_or_count_index: SUM,
+                    fully_read_rows_total: fetched.sum_f64(),
+                    is_known_from_names: known == ContributionKnownWithoutStat::Value,
                     has_unread_dirs,
                     has_pending_entries,
-                    if_unsampled: unsampled.sum,
+                    interval_if_no_rows_sampled: unsampled.sum,
                 };
-                let count_quantity = CellSumOrCount {
-                    index: COUNT,
-                    fetched_total: fetched.count as f64,
-                    is_known_from_names: known != KnownFromName::Nothing,
-                    if_unsampled: unsampled.count,
+                let count_quantity = QuantityToEstimate {
+                    sum_or_count_index: COUNT,
+                    fully_read_rows_total: fetched.count as f64,
+                    is_known_from_names: known != ContributionKnownWithoutStat::Nothing,
+                    interval_if_no_rows_sampled: unsampled.count,
                     ..sum_quantity
                 };
-                let mut sum = self.estimate_quantity(&sum_quantity, z_score);
-                let count = self.estimate_quantity(&count_quantity, z_score);
+                let mut sum = self.estimate_unread_sum_or_count(&sum_quantity, z_score);
+                let count = self.estimate_unread_sum_or_count(&count_quantity, z_score);
                 // If values can be negative, a missed outlier can lie on either side.
                 if !is_never_negative(&plan.aggregates()[aggregate].argument) {
                     sum.lower_margin = sum.upper_margin;
                 }
                 let correlation =
-                    cell.covariance / (cell.variance[SUM] * cell.variance[COUNT]).sqrt();
-                let covariance = correlation * sum.mean_margin() * count.mean_margin();
+                    cell.sum_count_covariance / (cell.variance[SUM] * cell.variance[COUNT]).sqrt();
+                let covariance =
+                    correlation * sum.average_of_margins() * count.average_of_margins();
                 let covariance = if covariance.is_finite() { covariance } else { 0.0 };
                 groups.unread_estimates_mut(group)[aggregate] =
-                    UnreadEstimate { sum, count, covariance };
+                    UnreadEntriesEstimate { sum, count, covariance };
             }
         }
     }
@@ -364,22 +390,32 @@ impl RoundEstimator {
         &self,
         confidence: f64,
         unread: UnreadWork<'_>,
-    ) -> UnreadEstimate {
+    ) -> UnreadEntriesEstimate {
         let max_missed_units = -((1.0 - confidence) / 2.0).ln();
         let max_rows = max_missed_units * self.max_weighted_rows_per_unit / self.total_round_weight;
         let max_rows = if max_rows > 0.0 { max_rows.max(1.0) } else { f64::INFINITY };
-        let upper_margin =
-            if unread.has_dirs { max_rows } else { max_rows.min(unread.pending_count as f64) };
+        let upper_margin = if unread.has_dirs {
+            max_rows
+        } else {
+            max_rows.min(unread.unfetched_entry_count as f64)
+        };
         let count = IntervalEstimate { mean: 0.0, lower_margin: 0.0, upper_margin };
-        UnreadEstimate { sum: IntervalEstimate::UNKNOWN, count, covariance: 0.0 }
+        UnreadEntriesEstimate { sum: IntervalEstimate::UNKNOWN, count, covariance: 0.0 }
     }
 
     /// Estimates what the rows that have not been read completely add to a sum or a count.
-    fn estimate_quantity(&self, quantity: &CellSumOrCount<'_>, z_score: f64) -> IntervalEstimate {
-        let CellSumOrCount { is_known_from_names, has_unread_dirs, has_pending_entries, .. } =
-            *quantity;
-        let listed_total = quantity.cell.totals[quantity.index].exact_total();
-        let from_names_alone = listed_total - quantity.fetched_total;
+    fn estimate_unread_sum_or_count(
+        &self,
+        quantity: &QuantityToEstimate<'_>,
+        z_score: f64,
+    ) -> IntervalEstimate {
+        let QuantityToEstimate {
+            is_known_from_names, has_unread_dirs, has_pending_entries, ..
+        } = *quantity;
+        let listed_total = quantity.group_aggregate_stats.sum_and_count_totals
+            [quantity.sum_or_count_index]
+            .exact_total();
+        let from_names_alone = listed_total - quantity.fully_read_rows_total;
         let is_exact = !has_unread_dirs && (is_known_from_names || !has_pending_entries);
         if is_exact {
             let mean = if has_pending_entries { from_names_alone } else { 0.0 };
@@ -399,16 +435,17 @@ impl RoundEstimator {
     /// like the largest so far, as Fay and Feuer's interval (1997) does, and for an outlier.
     fn estimate_from_rounds(
         &self,
-        quantity: &CellSumOrCount<'_>,
+        quantity: &QuantityToEstimate<'_>,
         z_score: f64,
     ) -> IntervalEstimate {
-        let CellSumOrCount { cell, index, .. } = *quantity;
-        let totals = &cell.totals[index];
-        let estimate = totals.weighted_estimates / self.total_round_weight;
-        let mean = estimate - quantity.fetched_total;
+        let QuantityToEstimate { group_aggregate_stats: cell, sum_or_count_index: index, .. } =
+            *quantity;
+        let totals = &cell.sum_and_count_totals[index];
+        let estimate = totals.weighted_sum_of_estimates / self.total_round_weight;
+        let mean = estimate - quantity.fully_read_rows_total;
         let largest_unit = cell.largest_unit_contribution[index] / self.total_round_weight;
         if largest_unit == 0.0 {
-            return IntervalEstimate { mean, ..quantity.if_unsampled };
+            return IntervalEstimate { mean, ..quantity.interval_if_no_rows_sampled };
         }
         let standard_error = cell.variance[index].max(0.0).sqrt() / self.total_round_weight;
         let unread_size = (estimate - totals.earlier_rounds_total).abs().max(standard_error);
@@ -420,7 +457,7 @@ impl RoundEstimator {
         );
         let upper_margin = z_score * (standard_error + largest_unit + outliers / 2.0);
 
-        let unit_count: f64 = cell.units.iter().map(|units| units.count).sum();
+        let unit_count: f64 = cell.sampled_units_by_kind.iter().map(|units| units.count).sum();
         let is_sample_too_small = unit_count < 10.0
             || standard_error > 0.35 * estimate.abs()
             || upper_margin > 5.0 * estimate.abs();

@@ -12,10 +12,10 @@
 use std::sync::Arc;
 
 use super::du_rows::ImpreciseRows;
-use super::read_dirs::ReadDirTree;
+use super::read_dirs::VisitedDirTree;
 use super::schedule::RoundPlan;
 use super::size_hint::SizeHint;
-use super::systematic::{Inclusion, SystematicSampler, UnitKind};
+use super::systematic::{SampleInclusion, SystematicSampler, UnitKind};
 use crate::engine::sampling::seed::SampleRng;
 use crate::engine::walk::DirLocation;
 
@@ -23,10 +23,10 @@ use crate::engine::walk::DirLocation;
 const CERTAINTY_THRESHOLD: f64 = 0.75;
 /// The fraction of a round's sample that is divided among directories by their position in the tree
 /// instead of by expected size, because a size hint cannot tell what lies two levels down.
-const SHAPE_BASED_FRACTION: f64 = 0.2;
+const SAMPLE_FRACTION_BY_TREE_POSITION: f64 = 0.2;
 /// The factor by which the number of descents (sampled paths down to a leaf) may grow at each
 /// level, where a directory turns out to hold more than its size hint suggested.
-const MAX_DESCENT_GROWTH: f64 = 1.2;
+const MAX_DESCENT_GROWTH_PER_LEVEL: f64 = 1.2;
 
 /// A directory whose name has been listed, but whose entries have not.
 #[derive(Clone)]
@@ -35,10 +35,10 @@ pub struct UnreadDir {
     /// A random id, which is the same on every run with one seed.
     pub id: u64,
     pub parent_id: u64,
-    pub hint: SizeHint,
+    pub size_hint: SizeHint,
     /// The fraction of the tree that this directory gets if each directory above it is split among
     /// its subdirectories by their hints.
-    pub tree_fraction: f32,
+    pub assumed_fraction_of_tree: f32,
     /// Whether the directory's own row was emitted, and its file system checked, when its parent
     /// was read.
     pub is_own_row_emitted: bool,
@@ -48,8 +48,8 @@ pub struct UnreadDir {
 #[derive(Clone)]
 pub struct SelectedDir {
     pub dir: UnreadDir,
-    pub inclusion: Inclusion,
-    pub allocation: DescentAllocation,
+    pub inclusion: SampleInclusion,
+    pub descent_allocation: DescentAllocation,
 }
 
 /// The part of a round's descents (sampled paths down to a leaf directory) that goes to one
@@ -57,7 +57,7 @@ pub struct SelectedDir {
 #[derive(Clone, Copy)]
 pub struct DescentAllocation {
     /// The expected number of sampled paths that pass through the directory on their way to a leaf.
-    pub descents: f64,
+    pub expected_descents: f64,
     /// The number of descents (sampled paths down to a leaf) that the round gives to each expected
     /// entry in this part of the tree.
     descents_per_entry: f64,
@@ -65,7 +65,8 @@ pub struct DescentAllocation {
 
 impl DescentAllocation {
     /// The allocation under which everything beneath a directory is read.
-    pub const UNLIMITED: Self = Self { descents: f64::INFINITY, descents_per_entry: f64::INFINITY };
+    pub const UNLIMITED: Self =
+        Self { expected_descents: f64::INFINITY, descents_per_entry: f64::INFINITY };
 }
 
 /// The result of giving one unread directory its chance to be read.
@@ -77,30 +78,35 @@ pub enum DirSelection {
 impl UnreadDir {
     /// Selects the directory with the probability that one of its descents reaches it, given that
     /// its parent was selected.
-    fn sample(
+    fn select_at_random(
         self,
         allocation: DescentAllocation,
-        parent: Inclusion,
+        parent: SampleInclusion,
         sampler: &mut SystematicSampler,
     ) -> DirSelection {
-        let mut probability = allocation.descents / parent.probability;
+        let mut probability = allocation.expected_descents / parent.probability;
         if probability > CERTAINTY_THRESHOLD {
             probability = 1.0;
         }
-        if probability < 1.0 && sampler.advance(probability) == 0 {
+        if probability < 1.0 && sampler.advance_and_count_hits(probability) == 0 {
             return DirSelection::NotSelected(self);
         }
-        let inclusion = sampler.record_inclusion(parent, probability, UnitKind::Directory);
-        let descents = allocation.descents.max(inclusion.probability);
-        let allocation = DescentAllocation { descents, ..allocation };
-        DirSelection::Selected(SelectedDir { dir: self, inclusion, allocation })
+        let inclusion =
+            sampler.inclusion_for_selected_unit(parent, probability, UnitKind::Directory);
+        let descents = allocation.expected_descents.max(inclusion.probability);
+        let allocation = DescentAllocation { expected_descents: descents, ..allocation };
+        DirSelection::Selected(SelectedDir { dir: self, inclusion, descent_allocation: allocation })
     }
 }
 
 impl SelectedDir {
     /// Selects a directory for certain, together with everything beneath it.
     pub fn whole_subtree(dir: UnreadDir) -> Self {
-        Self { dir, inclusion: Inclusion::CERTAIN, allocation: DescentAllocation::UNLIMITED }
+        Self {
+            dir,
+            inclusion: SampleInclusion::CERTAIN,
+            descent_allocation: DescentAllocation::UNLIMITED,
+        }
     }
 
     /// Extends the selection of a subtree that is being read completely to one of its subdirectories.
@@ -117,18 +123,23 @@ impl SelectedDir {
         completion: f64,
         mut sampler: SystematicSampler,
     ) -> impl Iterator<Item = DirSelection> {
-        let sizes = subdirs.iter().map(|subdir| subdir.hint.subtree_size());
+        let sizes = subdirs.iter().map(|subdir| subdir.size_hint.expected_subtree_entries());
         let total_size: f64 = sizes.clone().sum();
         let total_sqrt_size: f64 = sizes.map(f64::sqrt).sum();
-        let max_per_entry = MAX_DESCENT_GROWTH * self.allocation.descents * fraction / total_size;
-        let descents_per_entry = self.allocation.descents_per_entry.min(max_per_entry);
+        let max_per_entry =
+            MAX_DESCENT_GROWTH_PER_LEVEL * self.descent_allocation.expected_descents * fraction
+                / total_size;
+        let descents_per_entry = self.descent_allocation.descents_per_entry.min(max_per_entry);
         subdirs.into_iter().map(move |mut subdir| {
-            let size = subdir.hint.subtree_size();
-            subdir.tree_fraction =
-                self.dir.tree_fraction * (fraction * size.sqrt() / total_sqrt_size) as f32;
-            let descents = descents_per_entry * size * subdir.hint.deferral_factor(completion);
-            let allocation = DescentAllocation { descents, ..self.allocation };
-            subdir.sample(allocation, self.inclusion, &mut sampler)
+            let size = subdir.size_hint.expected_subtree_entries();
+            subdir.assumed_fraction_of_tree = self.dir.assumed_fraction_of_tree
+                * (fraction * size.sqrt() / total_sqrt_size) as f32;
+            let descents = descents_per_entry
+                * size
+                * subdir.size_hint.small_leaf_probability_factor(completion);
+            let allocation =
+                DescentAllocation { expected_descents: descents, ..self.descent_allocation };
+            subdir.select_at_random(allocation, self.inclusion, &mut sampler)
         })
     }
 }
@@ -145,43 +156,44 @@ struct SelectionWeights {
     by_size: f64,
     /// The fraction of the tree that the directory is assumed to hold, judging by its position
     /// alone.
-    by_shape: f64,
+    by_tree_position: f64,
 }
 
 impl Frontier {
     /// Returns the expected number of entries in all the unread subtrees.
     pub fn expected_entries(&self) -> f64 {
-        self.dirs.iter().map(|dir| dir.hint.subtree_size()).sum()
+        self.dirs.iter().map(|dir| dir.size_hint.expected_subtree_entries()).sum()
     }
 
     /// Divides a round's descents (sampled paths down to a leaf) among the unread directories, and
     /// removes and returns those that are selected.
-    pub fn select(
+    pub fn take_sample_for_round(
         &mut self,
         round: &RoundPlan,
-        read_dirs: &ReadDirTree,
+        read_dirs: &VisitedDirTree,
         imprecise_rows: &ImpreciseRows,
         rng: &mut SampleRng,
     ) -> Vec<SelectedDir> {
         if self.dirs.is_empty() {
             return Vec::new();
         }
-        let weights = self.selection_weights(round.completion, read_dirs, imprecise_rows);
+        let weights = self.selection_weights(round.completion_fraction, read_dirs, imprecise_rows);
         let total_by_size: f64 = weights.iter().map(|weight| weight.by_size).sum();
-        let total_by_shape: f64 = weights.iter().map(|weight| weight.by_shape).sum();
+        let total_by_shape: f64 = weights.iter().map(|weight| weight.by_tree_position).sum();
         let total_by_shape = total_by_shape.max(f64::MIN_POSITIVE);
 
         let mut sampler = SystematicSampler::new(rng);
         let mut selected = Vec::new();
         for (dir, weight) in std::mem::take(&mut self.dirs).into_iter().zip(weights) {
-            let fraction = (1.0 - SHAPE_BASED_FRACTION) * weight.by_size / total_by_size
-                + SHAPE_BASED_FRACTION * weight.by_shape / total_by_shape;
+            let fraction = (1.0 - SAMPLE_FRACTION_BY_TREE_POSITION) * weight.by_size
+                / total_by_size
+                + SAMPLE_FRACTION_BY_TREE_POSITION * weight.by_tree_position / total_by_shape;
             // A start path of the query is always read.
             let min_descents = if dir.location.parent().is_none() { 1.0 } else { 0.0 };
-            let descents = (round.size * fraction).max(min_descents);
-            let descents_per_entry = descents / dir.hint.subtree_size();
-            let allocation = DescentAllocation { descents, descents_per_entry };
-            match dir.sample(allocation, Inclusion::CERTAIN, &mut sampler) {
+            let descents = (round.descent_or_fetch_count * fraction).max(min_descents);
+            let descents_per_entry = descents / dir.size_hint.expected_subtree_entries();
+            let allocation = DescentAllocation { expected_descents: descents, descents_per_entry };
+            match dir.select_at_random(allocation, SampleInclusion::CERTAIN, &mut sampler) {
                 DirSelection::Selected(dir) => selected.push(dir),
                 DirSelection::NotSelected(dir) => self.dirs.push(dir),
             }
@@ -192,7 +204,7 @@ impl Frontier {
     fn selection_weights(
         &self,
         completion: f64,
-        read_dirs: &ReadDirTree,
+        read_dirs: &VisitedDirTree,
         imprecise_rows: &ImpreciseRows,
     ) -> Vec<SelectionWeights> {
         let densities = read_dirs.relative_score_densities();
@@ -207,10 +219,12 @@ impl Frontier {
                 let density = parent.map_or(1.0, |parent| densities[parent as usize]);
                 density_factor = (0.2 + density).powf(1.2);
             }
-            let deferral_factor = dir.hint.deferral_factor(completion);
+            let deferral_factor = dir.size_hint.small_leaf_probability_factor(completion);
             weights.push(SelectionWeights {
-                by_size: density_factor * dir.hint.subtree_size() * deferral_factor,
-                by_shape: f64::from(dir.tree_fraction) * deferral_factor,
+                by_size: density_factor
+                    * dir.size_hint.expected_subtree_entries()
+                    * deferral_factor,
+                by_tree_position: f64::from(dir.assumed_fraction_of_tree) * deferral_factor,
             });
         }
         let units =

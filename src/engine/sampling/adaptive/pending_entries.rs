@@ -12,9 +12,9 @@ use rand::RngExt;
 
 use super::du_rows::ImpreciseRows;
 use super::model::ScoreModel;
-use super::read_dirs::ReadDirTree;
-use super::systematic::{Inclusion, SystematicSampler, UnitKind};
-use crate::engine::sampling::importance::RowImportance;
+use super::read_dirs::VisitedDirTree;
+use super::systematic::{SampleInclusion, SystematicSampler, UnitKind};
+use crate::engine::sampling::importance::RowImportanceScorer;
 use crate::engine::sampling::seed::SampleRng;
 use crate::engine::walk::DirLocation;
 use crate::query::EntryKind;
@@ -63,9 +63,9 @@ impl NameList {
 
 /// The unfetched entries of one batch of a directory, grouped by their file type.
 #[derive(Default)]
-pub struct NamesByType(IndexMap<Box<[u8]>, (EntryKind, NameList), foldhash::fast::RandomState>);
+pub struct NamesByFileType(IndexMap<Box<[u8]>, (EntryKind, NameList), foldhash::fast::RandomState>);
 
-impl NamesByType {
+impl NamesByFileType {
     pub fn push(&mut self, name: &[u8], kind: EntryKind) {
         // No extension contains a slash, so the labels of other kinds cannot clash with one.
         let label =
@@ -95,13 +95,13 @@ fn file_type_label(name: &[u8]) -> &[u8] {
 /// The unfetched entries of one file type in one directory.
 struct Stratum {
     location: Arc<DirLocation>,
-    /// The index of the directory in the [`ReadDirTree`].
+    /// The index of the directory in the [`VisitedDirTree`].
     dir_index: u32,
     kind: EntryKind,
     names: NameList,
     /// How likely the directory was to be selected, during the round that listed it. In later
-    /// rounds its names are already known, so this is [`Inclusion::CERTAIN`].
-    dir_inclusion: Inclusion,
+    /// rounds its names are already known, so this is [`SampleInclusion::CERTAIN`].
+    dir_inclusion: SampleInclusion,
 }
 
 /// Selected entries of one directory, whose attributes one task fetches.
@@ -116,7 +116,7 @@ pub struct FetchBatch {
 pub struct SelectedEntry {
     pub stratum: usize,
     pub kind: EntryKind,
-    pub inclusion: Inclusion,
+    pub inclusion: SampleInclusion,
 }
 
 impl FetchBatch {
@@ -155,7 +155,7 @@ impl EntrySample {
 }
 
 /// All the entries that have been listed but not fetched.
-pub struct PendingEntries {
+pub struct UnfetchedEntries {
     strata: Vec<Stratum>,
     model: ScoreModel,
     /// Whether the query looks for the highest-scoring rows, rather than for a total.
@@ -164,11 +164,11 @@ pub struct PendingEntries {
     pub memory_bytes: usize,
 }
 
-impl PendingEntries {
-    pub fn new(importance: &RowImportance) -> Self {
+impl UnfetchedEntries {
+    pub fn new(importance: &RowImportanceScorer) -> Self {
         Self {
             strata: Vec::new(),
-            model: ScoreModel::new(importance.score_unit),
+            model: ScoreModel::new(importance.min_significant_score),
             seeks_top_rows: importance.seeks_top_rows,
             count: 0,
             memory_bytes: 0,
@@ -178,11 +178,11 @@ impl PendingEntries {
     /// Adds a stratum for each file type that was listed in one batch of a directory.
     pub fn add(
         &mut self,
-        names_by_type: NamesByType,
+        names_by_type: NamesByFileType,
         location: &Arc<DirLocation>,
-        dir_inclusion: Inclusion,
+        dir_inclusion: SampleInclusion,
         dir_index: u32,
-        read_dirs: &ReadDirTree,
+        read_dirs: &VisitedDirTree,
     ) {
         for (label, (kind, mut names)) in names_by_type.0 {
             names.bytes.shrink_to_fit();
@@ -197,14 +197,19 @@ impl PendingEntries {
     }
 
     /// Records the score of a fetched entry, which steers the selection in later rounds.
-    pub fn observe(&mut self, stratum: usize, score: f64, read_dirs: &mut ReadDirTree) {
+    pub fn record_fetched_score(
+        &mut self,
+        stratum: usize,
+        score: f64,
+        read_dirs: &mut VisitedDirTree,
+    ) {
         self.model.observe(stratum, score);
         read_dirs.add_score(self.strata[stratum].dir_index, score);
     }
 
     /// Removes and returns at most `sample_size` entries, each selected with a probability that is
     /// proportional to its predicted score.
-    pub fn select(
+    pub fn take_sample_to_fetch(
         &mut self,
         sample_size: u64,
         imprecise_rows: &ImpreciseRows,
@@ -216,7 +221,8 @@ impl PendingEntries {
         let mut room = sample_size as usize;
         for (index, (stratum, probability)) in self.strata.iter_mut().zip(probabilities).enumerate()
         {
-            let dir_inclusion = std::mem::replace(&mut stratum.dir_inclusion, Inclusion::CERTAIN);
+            let dir_inclusion =
+                std::mem::replace(&mut stratum.dir_inclusion, SampleInclusion::CERTAIN);
             let Stratum { location, kind, names, .. } = stratum;
             let stratum_len = names.len();
             if stratum_len == 0 {
@@ -225,7 +231,7 @@ impl PendingEntries {
             sample.min_probability =
                 sample.min_probability.min(dir_inclusion.probability * probability);
             let hit_count = if probability < 1.0 {
-                sampler.advance(probability * stratum_len as f64)
+                sampler.advance_and_count_hits(probability * stratum_len as f64)
             } else {
                 stratum_len
             };
@@ -234,7 +240,7 @@ impl PendingEntries {
             names.move_sample_to_end(first_selected, rng);
             for &offset in &names.offsets[first_selected..] {
                 let inclusion =
-                    sampler.record_inclusion(dir_inclusion, probability, UnitKind::File);
+                    sampler.inclusion_for_selected_unit(dir_inclusion, probability, UnitKind::File);
                 let entry = SelectedEntry { stratum: index, kind: *kind, inclusion };
                 sample.push(location, names.name_at(offset), entry);
             }
@@ -256,14 +262,18 @@ impl PendingEntries {
             return vec![1.0; self.strata.len()];
         }
         let lens: Vec<f64> = self.strata.iter().map(|stratum| stratum.names.len() as f64).collect();
-        let weights = self.entry_weights(&lens, imprecise_rows);
-        let scale = scale_for_sample_size(&weights, &lens, sample_size as f64);
+        let weights = self.per_entry_weight_by_stratum(&lens, imprecise_rows);
+        let scale = weight_to_probability_factor(&weights, &lens, sample_size as f64);
         weights.into_iter().map(|weight| (weight * scale).min(1.0)).collect()
     }
 
     /// Returns, for each stratum, the sampling weight of each of its entries. `lens` holds the
     /// number of entries in each stratum.
-    fn entry_weights(&self, lens: &[f64], imprecise_rows: &ImpreciseRows) -> Vec<f64> {
+    fn per_entry_weight_by_stratum(
+        &self,
+        lens: &[f64],
+        imprecise_rows: &ImpreciseRows,
+    ) -> Vec<f64> {
         let mut weights = self.model.predict_rms_scores();
         for (weight, stratum) in weights.iter_mut().zip(&self.strata) {
             // Archives, images and programs tend to lie near the top, and small files deep down.
@@ -302,7 +312,7 @@ fn total_weight(weights: &[f64], lens: &[f64]) -> f64 {
 
 /// Returns the factor that turns weights into probabilities which add up to `sample_size`. No
 /// probability can exceed 1, so the factor is raised until the others make up for the capped ones.
-fn scale_for_sample_size(weights: &[f64], lens: &[f64], sample_size: f64) -> f64 {
+fn weight_to_probability_factor(weights: &[f64], lens: &[f64], sample_size: f64) -> f64 {
     let mut scale = sample_size / total_weight(weights, lens);
     for _ in 0..8 {
         let mut capped_count = 0.0;

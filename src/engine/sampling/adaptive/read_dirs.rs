@@ -9,14 +9,14 @@ const PRIOR_WEIGHT_ENTRIES: f64 = 250.0;
 
 /// The tree of the directories that have been read. A parent has a lower index than its children.
 #[derive(Default)]
-pub struct ReadDirTree {
+pub struct VisitedDirTree {
     index_by_id: HashMap<u64, u32>,
-    dirs: Vec<ReadDir>,
+    dirs: Vec<VisitedDirNode>,
 }
 
-struct ReadDir {
+struct VisitedDirNode {
     parent: Option<u32>,
-    found: ScoreTotals,
+    own_score_totals: ScoreTotals,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -27,20 +27,23 @@ struct ScoreTotals {
     expected_entries: f64,
 }
 
-impl ReadDirTree {
+impl VisitedDirTree {
     /// Adds a directory and returns its index. A large directory is read in several batches, and
     /// keeps the index that it got for the first.
     pub fn add(&mut self, id: u64, parent_id: u64, expected_entries: f64) -> u32 {
         let parent = self.index_of(parent_id);
         *self.index_by_id.entry(id).or_insert_with(|| {
-            self.dirs.push(ReadDir { parent, found: ScoreTotals { score: 0.0, expected_entries } });
+            self.dirs.push(VisitedDirNode {
+                parent,
+                own_score_totals: ScoreTotals { score: 0.0, expected_entries },
+            });
             self.dirs.len() as u32 - 1
         })
     }
 
     /// Records that rows with this total importance score were found in a directory.
     pub fn add_score(&mut self, index: u32, score: f64) {
-        self.dirs[index as usize].found.score += score;
+        self.dirs[index as usize].own_score_totals.score += score;
     }
 
     pub fn index_of(&self, id: u64) -> Option<u32> {
@@ -54,7 +57,8 @@ impl ReadDirTree {
     /// Returns, for each directory, the score per expected entry of its subtree, relative to that of
     /// the whole tree. Where little has been read, the value is shrunk towards the parent's.
     pub fn relative_score_densities(&self) -> Vec<f64> {
-        let mut subtrees: Vec<ScoreTotals> = self.dirs.iter().map(|dir| dir.found).collect();
+        let mut subtrees: Vec<ScoreTotals> =
+            self.dirs.iter().map(|dir| dir.own_score_totals).collect();
         let mut whole_tree = ScoreTotals::default();
         for (index, dir) in self.dirs.iter().enumerate().rev() {
             let subtree = subtrees[index];

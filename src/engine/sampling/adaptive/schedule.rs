@@ -12,10 +12,10 @@ const ROUND_GROWTH: f64 = 0.3;
 const UNLIMITED_ROUND_GROWTH: f64 = 1.5;
 /// A round is planned to use at most this fraction of what is left of a limit, since a round that
 /// is cut off gives no estimate.
-const MAX_FRACTION_OF_REMAINING: f64 = 0.55;
+const MAX_ROUND_SHARE_OF_BUDGET_LEFT: f64 = 0.55;
 /// The fraction of a large directory's entries that is fetched under a time limit. It can be small,
 /// because the entries of one directory tend to be alike.
-const FETCHED_FRACTION: f64 = 0.05;
+const LARGE_DIR_STAT_FRACTION: f64 = 0.05;
 /// The number of descents (sampled paths down to a leaf directory) in the first round.
 const FIRST_ROUND_DESCENTS: f64 = 4.0;
 /// The number of entries to fetch in the first round that has no directories left to read.
@@ -38,7 +38,7 @@ pub struct WorkCounts {
     /// The estimated number of names in the unread directories.
     pub unlisted_names: f64,
     /// The number of listed entries whose attributes have not been fetched.
-    pub pending_entries: u64,
+    pub unfetched_entry_count: u64,
 }
 
 impl WorkCounts {
@@ -52,12 +52,12 @@ impl WorkCounts {
 pub struct RoundPlan {
     /// While there are unread directories, the number of paths to sample down to a leaf. After
     /// that, the number of entries whose attributes to fetch.
-    pub size: f64,
+    pub descent_or_fetch_count: f64,
     /// The weight of this round's estimate in the mean over all rounds.
-    pub weight: f64,
+    pub estimate_weight: f64,
     /// How near the sampling is to a limit or to the end of the tree. It rises to 1 in the last
     /// rounds.
-    pub completion: f64,
+    pub completion_fraction: f64,
     work_before: WorkCounts,
     started_at: Instant,
 }
@@ -84,14 +84,16 @@ impl RoundScheduler {
     }
 
     /// Returns how many more directories `--max-dirs` allows to be read.
-    pub fn dirs_left(&self, cost: QueryCost) -> u64 {
-        self.budget.max_dirs.map_or(u64::MAX, |max_dirs| max_dirs.saturating_sub(cost.dirs_read))
+    pub fn dir_reads_left(&self, cost: QueryCost) -> u64 {
+        self.budget
+            .max_dirs_read
+            .map_or(u64::MAX, |max_dirs| max_dirs.saturating_sub(cost.dirs_read))
     }
 
     /// Returns how many more `stat` calls `--max-stats` allows.
-    pub fn stats_left(&self, cost: QueryCost) -> u64 {
+    pub fn stat_calls_left(&self, cost: QueryCost) -> u64 {
         self.budget
-            .max_stats
+            .max_stat_calls
             .map_or(u64::MAX, |max_stats| max_stats.saturating_sub(cost.files_statted))
     }
 
@@ -116,13 +118,18 @@ impl RoundScheduler {
         let late_round_factor = if has_dirs {
             completion.powf(0.7)
         } else {
-            (1.0 + effort / work.pending_entries as f64).min(10.0)
+            (1.0 + effort / work.unfetched_entry_count as f64).min(10.0)
         };
         let weight =
             round_effort * (effort + round_effort).powf(effort_exponent) * late_round_factor;
 
-        let round =
-            RoundPlan { size, weight, completion, work_before: work, started_at: Instant::now() };
+        let round = RoundPlan {
+            descent_or_fetch_count: size,
+            estimate_weight: weight,
+            completion_fraction: completion,
+            work_before: work,
+            started_at: Instant::now(),
+        };
         self.last_round = Some(round);
         round
     }
@@ -143,9 +150,9 @@ impl RoundScheduler {
 
     fn round_size(&self, size_so_far: f64, work: WorkCounts) -> f64 {
         let has_dirs = work.has_unread_dirs();
-        let min_size = match self.budget.max_stats {
+        let min_size = match self.budget.max_stat_calls {
             _ if has_dirs => FIRST_ROUND_DESCENTS,
-            Some(max_stats) if self.budget.has_only_count_limits() => max_stats as f64 / 32.0,
+            Some(max_stats) if self.budget.has_only_dir_or_stat_limits() => max_stats as f64 / 32.0,
             _ => FIRST_ROUND_FETCHES,
         };
         let growth = if self.budget.is_limited() { ROUND_GROWTH } else { UNLIMITED_ROUND_GROWTH };
@@ -153,7 +160,9 @@ impl RoundScheduler {
         if let Some(last_round) = &self.last_round
             && last_round.work_before.has_unread_dirs() == has_dirs
         {
-            size = size.min(last_round.size * self.max_round_size_multiple(last_round, work));
+            size = size.min(
+                last_round.descent_or_fetch_count * self.max_round_size_multiple(last_round, work),
+            );
         }
         if has_dirs { size.max(1.0) } else { self.fit_fetches_to_limit(size, work) as f64 }
     }
@@ -161,9 +170,15 @@ impl RoundScheduler {
     /// Returns the fraction that has been used of the nearest limit, or of the tree. With an error
     /// target any round may be the last, so the fraction is 1.
     fn fraction_of_limit_or_tree_used(&self, work: WorkCounts) -> f64 {
-        let Budget { timeout, error, max_dirs, max_stats, .. } = self.budget;
+        let Budget {
+            timeout,
+            target_relative_error: error,
+            max_dirs_read: max_dirs,
+            max_stat_calls: max_stats,
+            ..
+        } = self.budget;
         // With a limit on counts the clock is ignored, so that a seed repeats its sample.
-        let timeout = if self.budget.has_count_limit() { None } else { timeout };
+        let timeout = if self.budget.has_dir_or_stat_limit() { None } else { timeout };
         let fractions = [
             max_dirs.map(|max_dirs| work.cost.dirs_read as f64 / max_dirs as f64),
             max_stats.map(|max_stats| work.cost.files_statted as f64 / max_stats as f64),
@@ -180,23 +195,25 @@ impl RoundScheduler {
     fn max_round_size_multiple(&self, last_round: &RoundPlan, work: WorkCounts) -> f64 {
         let cost_before = last_round.work_before.cost;
         let last_round_secs = last_round.started_at.elapsed().as_secs_f64();
-        let multiple_within =
-            |left: u64, spent: u64| MAX_FRACTION_OF_REMAINING * left as f64 / spent.max(1) as f64;
+        let multiple_within = |left: u64, spent: u64| {
+            MAX_ROUND_SHARE_OF_BUDGET_LEFT * left as f64 / spent.max(1) as f64
+        };
         let mut multiple = f64::INFINITY;
         if work.has_unread_dirs() {
             let dirs_spent = work.cost.dirs_read - cost_before.dirs_read;
-            multiple = multiple_within(self.dirs_left(work.cost), dirs_spent);
-            // If both are limited, `fetch_count` uses up the two limits at the same rate.
-            if self.budget.max_dirs.is_none() || work.pending_entries == 0 {
+            multiple = multiple_within(self.dir_reads_left(work.cost), dirs_spent);
+            // If both are limited, `fetch_count_for_round` uses up the two limits at the same rate.
+            if self.budget.max_dirs_read.is_none() || work.unfetched_entry_count == 0 {
                 let stats_spent = work.cost.files_statted - cost_before.files_statted;
-                multiple = multiple.min(multiple_within(self.stats_left(work.cost), stats_spent));
+                multiple =
+                    multiple.min(multiple_within(self.stat_calls_left(work.cost), stats_spent));
             }
         }
         if let Some(deadline) = self.deadline {
             let secs_left = deadline.saturating_duration_since(Instant::now()).as_secs_f64();
-            multiple = multiple.min(MAX_FRACTION_OF_REMAINING * secs_left / last_round_secs);
+            multiple = multiple.min(MAX_ROUND_SHARE_OF_BUDGET_LEFT * secs_left / last_round_secs);
         }
-        if !self.budget.has_count_limit() && self.budget.error.is_none() {
+        if !self.budget.has_dir_or_stat_limit() && self.budget.target_relative_error.is_none() {
             let max_duration = MAX_ROUND_DURATION.max(self.started_at.elapsed() / 20);
             multiple = multiple.min(max_duration.as_secs_f64() / last_round_secs);
         }
@@ -206,30 +223,31 @@ impl RoundScheduler {
     /// Adjusts the size of a round that only fetches attributes. It uses up the limit if that
     /// finishes the tree, or if too little would be left for another round.
     fn fit_fetches_to_limit(&self, size: f64, work: WorkCounts) -> u64 {
-        let stats_left = self.stats_left(work.cost);
-        let can_finish = stats_left >= work.pending_entries && self.budget.has_only_count_limits();
+        let stats_left = self.stat_calls_left(work.cost);
+        let can_finish =
+            stats_left >= work.unfetched_entry_count && self.budget.has_only_dir_or_stat_limits();
         let is_last_round = can_finish || size * 1.3 >= stats_left as f64;
         let count = if is_last_round { stats_left } else { size.max(MIN_ROUND_FETCHES) as u64 };
-        count.min(stats_left).min(work.pending_entries)
+        count.min(stats_left).min(work.unfetched_entry_count)
     }
 
     /// Returns how many pending entries a round should fetch, once it has listed its directories.
-    pub fn fetch_count(&self, round: &RoundPlan, work: WorkCounts) -> u64 {
+    pub fn fetch_count_for_round(&self, round: &RoundPlan, work: WorkCounts) -> u64 {
         let before = round.work_before;
         if before.unlisted_names == 0.0 {
-            return round.size as u64;
+            return round.descent_or_fetch_count as u64;
         }
-        let stats_left = self.stats_left(work.cost);
-        let count = if self.budget.max_dirs.is_some() && self.budget.max_stats.is_some() {
+        let stats_left = self.stat_calls_left(work.cost);
+        let count = if self.budget.max_dirs_read.is_some() && self.budget.max_stat_calls.is_some() {
             let dirs_read = (work.cost.dirs_read - before.cost.dirs_read) as f64;
-            stats_left as f64 * (dirs_read / self.dirs_left(before.cost) as f64).min(1.0)
+            stats_left as f64 * (dirs_read / self.dir_reads_left(before.cost) as f64).min(1.0)
         } else {
             // Older entries are sampled at the rate at which this round sampled the unlisted names.
             let listing_rate =
                 ((work.listed_names - before.listed_names) / before.unlisted_names).min(1.0);
-            let new_entries = (work.pending_entries - before.pending_entries) as f64;
-            let candidates = new_entries + listing_rate * before.pending_entries as f64;
-            FETCHED_FRACTION * candidates + MIN_ROUND_FETCHES
+            let new_entries = (work.unfetched_entry_count - before.unfetched_entry_count) as f64;
+            let candidates = new_entries + listing_rate * before.unfetched_entry_count as f64;
+            LARGE_DIR_STAT_FRACTION * candidates + MIN_ROUND_FETCHES
         };
         (count as u64).max(1).min(stats_left)
     }

@@ -15,17 +15,17 @@ const ENTRIES_PER_BLOCK: f32 = 12.0;
 #[derive(Clone, Copy)]
 pub struct SizeHint {
     /// The expected number of entries directly in the directory.
-    pub own_entries: f32,
+    pub expected_direct_entries: f32,
     /// How much those entries count towards the directory's inclusion probability.
-    own_entries_weight: f32,
+    direct_entries_sampling_weight: f32,
     subdir_count: f32,
 }
 
 impl SizeHint {
     /// The hint for a directory whose attributes were not fetched.
     pub const UNKNOWN: Self = Self {
-        own_entries: ENTRIES_PER_BLOCK,
-        own_entries_weight: ENTRIES_PER_BLOCK,
+        expected_direct_entries: ENTRIES_PER_BLOCK,
+        direct_entries_sampling_weight: ENTRIES_PER_BLOCK,
         subdir_count: 1.0,
     };
 
@@ -35,8 +35,10 @@ impl SizeHint {
             if dir.size == 4096 { ENTRIES_PER_BLOCK } else { (dir.size as f32 / 32.0).max(2.0) };
         // A directory has two links and one more for each subdirectory, except on file systems
         // that always report one.
-        let subdir_count =
-            dir.links.checked_sub(2).map_or(Self::UNKNOWN.subdir_count, |count| count as f32);
+        let subdir_count = dir
+            .hard_link_count
+            .checked_sub(2)
+            .map_or(Self::UNKNOWN.subdir_count, |count| count as f32);
         // Under a limit on directories a large one costs no more than a small one. Under a limit on
         // time it does, so it gets less weight.
         let own_entries_weight = if is_time_limited {
@@ -44,19 +46,24 @@ impl SizeHint {
         } else {
             own_entries
         };
-        Self { own_entries, own_entries_weight, subdir_count }
+        Self {
+            expected_direct_entries: own_entries,
+            direct_entries_sampling_weight: own_entries_weight,
+            subdir_count,
+        }
     }
 
     /// Returns the expected size of the whole subtree, in entries.
-    pub fn subtree_size(self) -> f64 {
-        f64::from(self.own_entries_weight) + ENTRIES_PER_SUBDIR * f64::from(self.subdir_count)
+    pub fn expected_subtree_entries(self) -> f64 {
+        f64::from(self.direct_entries_sampling_weight)
+            + ENTRIES_PER_SUBDIR * f64::from(self.subdir_count)
     }
 
     /// Returns the factor by which to lower the directory's inclusion probability in early rounds.
     /// A small leaf reveals nothing about the rest of the tree, so it can wait for the last rounds,
     /// which have the most weight in the estimate. `completion` rises to 1 in those rounds.
-    pub fn deferral_factor(self, completion: f64) -> f64 {
-        let is_small_leaf = self.subdir_count == 0.0 && self.own_entries < 100.0;
+    pub fn small_leaf_probability_factor(self, completion: f64) -> f64 {
+        let is_small_leaf = self.subdir_count == 0.0 && self.expected_direct_entries < 100.0;
         if is_small_leaf { completion } else { 1.0 }
     }
 }

@@ -21,7 +21,7 @@ impl SystematicSampler {
     }
 
     /// Moves past the next `length` of the line, and returns how many points fell on it.
-    pub fn advance(&mut self, length: f64) -> usize {
+    pub fn advance_and_count_hits(&mut self, length: f64) -> usize {
         self.distance_to_next_point -= length;
         if self.distance_to_next_point >= 0.0 {
             return 0;
@@ -33,37 +33,40 @@ impl SystematicSampler {
 
     /// Returns the inclusion of a unit that this sampler has just selected. `probability` is its
     /// probability given that its parent directory, with the inclusion `parent`, was selected.
-    pub fn record_inclusion(
+    pub fn inclusion_for_selected_unit(
         &mut self,
-        parent: Inclusion,
+        parent: SampleInclusion,
         probability: f64,
         kind: UnitKind,
-    ) -> Inclusion {
-        if probability >= 1.0 || parent.primary_unit.is_some() {
-            return Inclusion { probability: parent.probability * probability, ..parent };
+    ) -> SampleInclusion {
+        if probability >= 1.0 || parent.primary_sampling_unit.is_some() {
+            return SampleInclusion { probability: parent.probability * probability, ..parent };
         }
         self.last_unit_id += 1;
-        Inclusion { probability, primary_unit: Some(PrimaryUnit { id: self.last_unit_id, kind }) }
+        SampleInclusion {
+            probability,
+            primary_sampling_unit: Some(PrimarySamplingUnit { id: self.last_unit_id, kind }),
+        }
     }
 }
 
 /// How a directory or file came to be in the sample of the current round.
 #[derive(Clone, Copy)]
-pub struct Inclusion {
+pub struct SampleInclusion {
     /// The inclusion probability, which is the product of the probabilities on the way down to it.
     pub probability: f64,
     /// The first random selection on the way down to it, or `None` if it was certain to be read.
-    pub primary_unit: Option<PrimaryUnit>,
+    pub primary_sampling_unit: Option<PrimarySamplingUnit>,
 }
 
-impl Inclusion {
-    pub const CERTAIN: Self = Self { probability: 1.0, primary_unit: None };
+impl SampleInclusion {
+    pub const CERTAIN: Self = Self { probability: 1.0, primary_sampling_unit: None };
 }
 
 /// A primary sampling unit: a directory or file that was selected at random from a parent that was
 /// certain to be read. The variance is estimated from the differences between such units.
 #[derive(Clone, Copy, PartialEq)]
-pub struct PrimaryUnit {
+pub struct PrimarySamplingUnit {
     /// Units that one [`SystematicSampler`] selects in a row have consecutive ids.
     pub id: u64,
     pub kind: UnitKind,
@@ -88,7 +91,7 @@ mod tests {
         let mut hit_counts = [0_usize; 5];
         for seed in 0..10_000 {
             let mut sampler = SystematicSampler::new(&mut dir_rng(seed, 0));
-            let hits = probabilities.map(|probability| sampler.advance(probability));
+            let hits = probabilities.map(|probability| sampler.advance_and_count_hits(probability));
             assert_eq!(hits.iter().sum::<usize>(), 2);
             for (hit_count, hit) in hit_counts.iter_mut().zip(hits) {
                 *hit_count += hit;

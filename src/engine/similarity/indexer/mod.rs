@@ -21,8 +21,8 @@ use worker::SimilarityIndexer;
 use super::nest::HashingMethod;
 use crate::base::worker::WorkerRegistry;
 use crate::engine::catalog::{CatalogQuery, CatalogSet, CatalogView};
-use crate::engine::walk::{Root, Viewer};
-use crate::query::{Partial, Plan};
+use crate::engine::walk::{QueryingUser, Root};
+use crate::query::{PartialResult, Plan};
 
 /// The similarity indexes of all the roots of one node. Dropping this stops their threads.
 #[derive(Default)]
@@ -30,42 +30,46 @@ pub struct SimilarityIndexers {
     indexes: RwLock<Vec<Arc<RootSimilarityIndex>>>,
     /// The latest thread of each root. If the root is added again, its new thread waits for this one,
     /// because they use the same files.
-    threads: Mutex<HashMap<Vec<u8>, JoinHandle<()>>>,
-    workers: WorkerRegistry,
+    indexer_threads_by_root: Mutex<HashMap<Vec<u8>, JoinHandle<()>>>,
+    worker_registry: WorkerRegistry,
 }
 
 impl SimilarityIndexers {
     /// Creates a set with no roots, whose threads are listed in `workers`.
     pub fn new(workers: WorkerRegistry) -> Self {
-        Self { indexes: RwLock::default(), threads: Mutex::default(), workers }
+        Self {
+            indexes: RwLock::default(),
+            indexer_threads_by_root: Mutex::default(),
+            worker_registry: workers,
+        }
     }
 
     /// Starts to index a root, if it has a catalog. The index is stored in a subdirectory of `dir`.
-    pub fn add(
+    pub fn start_indexing_root(
         &self,
         root: &Root,
         catalogs: &Arc<CatalogSet>,
         dir: &Path,
         hashing: HashingMethod,
     ) -> io::Result<()> {
-        if catalogs.follow(root).is_none() {
+        if catalogs.new_follower(root).is_none() {
             return Ok(());
         }
         let root_index = Arc::new(RootSimilarityIndex::new(root.clone(), catalogs.clone()));
-        let mut threads = self.threads.lock();
+        let mut threads = self.indexer_threads_by_root.lock();
         threads.retain(|_, thread| !thread.is_finished());
         let worker = SimilarityIndexer {
             root_index: root_index.clone(),
-            dir: dir.join(&blake3::hash(&root.path).to_hex()[..16]),
-            hashing,
-            previous_thread: threads.remove(&root.path),
+            index_dir: dir.join(&blake3::hash(&root.path).to_hex()[..16]),
+            hashing_method: hashing,
+            previous_indexer_thread: threads.remove(&root.path),
         };
-        threads.insert(root.path.clone(), self.workers.spawn_thread("nest", worker)?);
+        threads.insert(root.path.clone(), self.worker_registry.spawn_thread("nest", worker)?);
         self.indexes.write().push(root_index);
         Ok(())
     }
 
-    pub fn remove(&self, root: &[u8]) {
+    pub fn stop_indexing_root(&self, root: &[u8]) {
         for index in self.indexes.write().extract_if(.., |index| index.root.path == root) {
             index.is_stopping.store(true, Relaxed);
         }
@@ -76,25 +80,29 @@ impl SimilarityIndexers {
     }
 
     /// Waits for every index to include all that its catalog has, and returns whether they did in time.
-    pub fn wait_until_current(&self, timeout: Duration) -> bool {
+    pub fn wait_until_caught_up(&self, timeout: Duration) -> bool {
         let deadline = Instant::now() + timeout;
         let indexes = self.indexes.read().clone();
-        indexes.iter().all(|index| index.wait_until_current(deadline))
+        indexes.iter().all(|index| index.wait_until_caught_up(deadline))
     }
 
     /// Answers a search for the nearest files from the indexes of the views' roots. Returns `None` if
     /// the plan is no such search, or if an index cannot answer it and the catalogs must be scanned.
-    pub fn search(
+    pub fn search_nearest_files(
         &self,
         views: &[CatalogView],
         plan: &Arc<Plan>,
         node: &str,
-        viewer: Option<&Viewer>,
-    ) -> Option<Partial> {
-        let mut search = NearestFileSearch::new(CatalogQuery { plan, node_name: node, viewer })?;
+        viewer: Option<&QueryingUser>,
+    ) -> Option<PartialResult> {
+        let mut search = NearestFileSearch::new(CatalogQuery {
+            plan,
+            node_name: node,
+            restricted_viewer: viewer,
+        })?;
         for view in views {
             let root_index = self.find_index(&view.root().path)?;
-            search.search_view(view, &root_index)?;
+            search.collect_nearest_in_catalog_view(view, &root_index)?;
         }
         Some(search.into_partial())
     }

@@ -13,7 +13,7 @@ use crate::engine::walk::Root;
 /// How far a similarity index has followed its catalog.
 #[derive(Default)]
 struct IndexProgress {
-    catalog_revision: u64,
+    applied_catalog_revision: u64,
     /// When the indexer began to apply a later revision, if it is doing so.
     updating_since: Option<Instant>,
 }
@@ -22,8 +22,8 @@ pub struct RootSimilarityIndex {
     pub root: Root,
     pub catalogs: Arc<CatalogSet>,
     /// This is `None` while the index is being loaded or rebuilt.
-    pub index: RwLock<Option<NestIndex>>,
-    progress: Mutex<IndexProgress>,
+    pub loaded_index: RwLock<Option<NestIndex>>,
+    catch_up_progress: Mutex<IndexProgress>,
     revision_changed: Condvar,
     /// A search sets this when it cannot read the index, and the indexer then rebuilds it.
     pub is_damaged: AtomicBool,
@@ -35,8 +35,8 @@ impl RootSimilarityIndex {
         Self {
             root,
             catalogs,
-            index: RwLock::default(),
-            progress: Mutex::default(),
+            loaded_index: RwLock::default(),
+            catch_up_progress: Mutex::default(),
             revision_changed: Condvar::new(),
             is_damaged: false.into(),
             is_stopping: false.into(),
@@ -44,25 +44,26 @@ impl RootSimilarityIndex {
     }
 
     /// Waits for the index to reach its catalog's present revision, and returns whether it did in time.
-    pub fn wait_until_current(&self, deadline: Instant) -> bool {
-        let wanted = self.catalogs.revision(&self.root.path).unwrap_or(0);
-        let is_behind = |progress: &mut IndexProgress| progress.catalog_revision < wanted;
-        let mut progress = self.progress.lock();
+    pub fn wait_until_caught_up(&self, deadline: Instant) -> bool {
+        let wanted = self.catalogs.catalog_revision(&self.root.path).unwrap_or(0);
+        let is_behind = |progress: &mut IndexProgress| progress.applied_catalog_revision < wanted;
+        let mut progress = self.catch_up_progress.lock();
         !self.revision_changed.wait_while_until(&mut progress, is_behind, deadline).timed_out()
     }
 
     /// Returns whether the indexer is applying changes, and began less than `limit` ago.
     pub fn began_updating_within(&self, limit: Duration) -> bool {
-        self.progress.lock().updating_since.is_some_and(|began| began.elapsed() < limit)
+        self.catch_up_progress.lock().updating_since.is_some_and(|began| began.elapsed() < limit)
     }
 
-    pub fn begin_update(&self) {
-        self.progress.lock().updating_since = Some(Instant::now());
+    pub fn record_update_start(&self) {
+        self.catch_up_progress.lock().updating_since = Some(Instant::now());
     }
 
     /// Records that the index has reached a catalog revision, and wakes those who wait for it.
-    pub fn set_revision(&self, revision: u64) {
-        *self.progress.lock() = IndexProgress { catalog_revision: revision, updating_since: None };
+    pub fn publish_applied_revision(&self, revision: u64) {
+        *self.catch_up_progress.lock() =
+            IndexProgress { applied_catalog_revision: revision, updating_since: None };
         self.revision_changed.notify_all();
     }
 }

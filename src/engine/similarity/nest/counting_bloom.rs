@@ -30,7 +30,7 @@ impl CountingBloomFilter {
 
     /// Adds the item if `change` is 1, and removes it if `change` is −1. Only an item that was added
     /// may be removed. A counter that reaches its maximum stays there, since its true value is lost.
-    pub fn update_count(&mut self, item: u64, change: i8) {
+    pub fn adjust_item_counters(&mut self, item: u64, change: i8) {
         for (offset, shift) in self.counter_locations(item) {
             if self.0[offset] >> shift & MAX_COUNTER_VALUE != MAX_COUNTER_VALUE {
                 self.0[offset] = self.0[offset].wrapping_add_signed(change << shift);

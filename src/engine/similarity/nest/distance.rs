@@ -4,7 +4,7 @@ use crate::query::{FeatureVector, MaskedFeatures};
 
 /// Calls `visit` with the index and the squared distance of each point that is nearer than `bound`.
 /// `visit` returns the bound for the remaining points.
-pub fn for_each_within_bound(
+pub fn for_each_point_nearer_than(
     query: &MaskedFeatures,
     points: &[FeatureVector],
     mut bound: u32,
@@ -15,7 +15,7 @@ pub fn for_each_within_bound(
     #[cfg(target_arch = "x86_64")]
     let vectorised_count = if is_x86_feature_detected!("avx2") {
         // SAFETY: the CPU has AVX2.
-        unsafe { avx2::visit_groups_of_eight(query, points, &mut bound, &mut visit) }
+        unsafe { avx2::visit_near_points_in_eights(query, points, &mut bound, &mut visit) }
     } else {
         0
     };
@@ -34,7 +34,7 @@ pub fn nearest_points(
     count: usize,
 ) -> Vec<(u32, usize)> {
     let mut nearest = TopK::new(count);
-    for_each_within_bound(query, points, u32::MAX, |index, distance| {
+    for_each_point_nearer_than(query, points, u32::MAX, |index, distance| {
         nearest.add_candidate(distance, index)
     });
     nearest.into_sorted()
@@ -109,14 +109,14 @@ mod avx2 {
     /// Visits the points within the bound, computing eight distances at a time. Returns how many
     /// points it has covered, which leaves fewer than eight for the caller.
     #[target_feature(enable = "avx2")]
-    pub fn visit_groups_of_eight(
+    pub fn visit_near_points_in_eights(
         query: &MaskedFeatures,
         points: &[FeatureVector],
         bound: &mut u32,
         visit: &mut impl FnMut(usize, u32) -> u32,
     ) -> usize {
-        let mask = widen_to_i16(&query.mask);
-        let query = widen_to_i16(&query.point);
+        let mask = widen_to_i16(&query.dimension_mask);
+        let query = widen_to_i16(&query.feature_vector);
         let (groups, _) = points.as_chunks::<8>();
         for (start, group) in (0..).step_by(8).zip(groups) {
             let sum_pair = |first: usize| {

@@ -9,7 +9,7 @@ use crate::query::{FeatureVector, MaskedFeatures};
 
 /// A point hashes to this many k-means cells (d in the NEST paper on nearest-neighbour search).
 /// They are looked for in the same number of regions, which are groups of nearby cells.
-const HOME_CELL_COUNT: usize = 3;
+const HOME_CELLS_PER_POINT: usize = 3;
 
 /// The locality-sensitive hash functions of one similarity index.
 #[derive(Serialize, Deserialize)]
@@ -28,18 +28,19 @@ impl HashFunctions {
 
     /// Returns the buckets that a point hashes to, best first, and its squared distance from the
     /// centre of the best. Random projections have no centres, so their distance is 0.
-    pub fn home_buckets(&self, point: &FeatureVector) -> (Vec<u32>, u32) {
+    pub fn home_buckets_and_centre_distance(&self, point: &FeatureVector) -> (Vec<u32>, u32) {
         match self {
             Self::KMeans(cells) => {
                 let query = MaskedFeatures::unmasked(*point);
-                let nearest = cells.nearest_cells(&query, HOME_CELL_COUNT, HOME_CELL_COUNT);
+                let nearest =
+                    cells.nearest_cells(&query, HOME_CELLS_PER_POINT, HOME_CELLS_PER_POINT);
                 let buckets = nearest.iter().map(|&(_, cell)| cell).collect();
                 let distance = nearest.first().map_or(0, |&(distance, _)| distance);
                 (buckets, distance)
             }
             Self::PStable(hashes) => {
                 let bucket_of = |hash| (hash % u64::from(hashes.bucket_count)) as u32;
-                (hashes.hashes(point).map(bucket_of).collect(), 0)
+                (hashes.hashes_of_point(point).map(bucket_of).collect(), 0)
             }
         }
     }
@@ -61,15 +62,15 @@ impl HashFunctions {
     }
 
     /// Returns every bucket in which the point may be stored, best first.
-    pub fn candidate_buckets(&self, point: &FeatureVector) -> Vec<u32> {
-        let (home_buckets, _) = self.home_buckets(point);
+    pub fn home_and_adjacent_buckets(&self, point: &FeatureVector) -> Vec<u32> {
+        let (home_buckets, _) = self.home_buckets_and_centre_distance(point);
         self.with_adjacent_buckets(&home_buckets)
     }
 
     /// Returns the buckets that a search reads, sorted by number. With k-means functions they
     /// include the `extra_cells` cells that are nearest to the query.
     pub fn buckets_to_probe(&self, query: &MaskedFeatures, extra_cells: usize) -> Vec<u32> {
-        let mut buckets = self.candidate_buckets(&query.point);
+        let mut buckets = self.home_and_adjacent_buckets(&query.feature_vector);
         if let Self::KMeans(cells) = self {
             let nearest = cells.nearest_cells(query, extra_cells / 2 + 8, extra_cells);
             buckets.extend(nearest.into_iter().map(|(_, cell)| cell));

@@ -19,7 +19,7 @@ use super::table::CuckooTable;
 use crate::base::envelope;
 use crate::query::FeatureVector;
 
-const MAX_TABLE_FILES: usize = 32_768;
+const MAX_MEMTABLE_FILES: usize = 32_768;
 /// A segment is rewritten at once when more than this many of its files, and more than a sixteenth
 /// of them, have been removed.
 const MAX_TOMBSTONES_PER_SEGMENT: usize = 100_000;
@@ -28,46 +28,53 @@ const MAX_CACHED_FILTER_BYTES: usize = 4 << 20;
 const MAX_UNMERGED_SEGMENTS: usize = 32;
 
 /// A segment file, together with the removals from it that are known only in memory.
-pub struct LiveSegment {
+pub struct SegmentWithTombstones {
     pub segment: Segment,
     /// The fingerprints of the files that have been removed since the segment was written.
     pub tombstones: HashSet<u64>,
     /// The Bloom filters of the buckets that recent removals have looked at.
-    filter_cache: HashMap<u32, Option<CountingBloomFilter>>,
-    filter_cache_bytes: usize,
+    bloom_filters_by_bucket: HashMap<u32, Option<CountingBloomFilter>>,
+    cached_bloom_filter_bytes: usize,
 }
 
-impl LiveSegment {
+impl SegmentWithTombstones {
     fn new(segment: Segment) -> Self {
         Self {
             segment,
             tombstones: HashSet::default(),
-            filter_cache: HashMap::default(),
-            filter_cache_bytes: 0,
+            bloom_filters_by_bucket: HashMap::default(),
+            cached_bloom_filter_bytes: 0,
         }
     }
 
     /// Returns whether the Bloom filter of any of the buckets may contain the fingerprint.
     fn may_contain(&mut self, buckets: &[u32], fingerprint: u64) -> Result<bool, NestError> {
         for &bucket in buckets {
-            if self.cached_filter(bucket)?.is_some_and(|filter| filter.may_contain(fingerprint)) {
+            if self
+                .cached_bloom_filter(bucket)?
+                .is_some_and(|filter| filter.may_contain(fingerprint))
+            {
                 return Ok(true);
             }
         }
         Ok(false)
     }
 
-    fn cached_filter(&mut self, bucket: u32) -> Result<Option<&CountingBloomFilter>, NestError> {
-        if !self.filter_cache.contains_key(&bucket) {
-            if self.filter_cache_bytes > MAX_CACHED_FILTER_BYTES {
-                self.filter_cache = HashMap::default();
-                self.filter_cache_bytes = 0;
+    fn cached_bloom_filter(
+        &mut self,
+        bucket: u32,
+    ) -> Result<Option<&CountingBloomFilter>, NestError> {
+        if !self.bloom_filters_by_bucket.contains_key(&bucket) {
+            if self.cached_bloom_filter_bytes > MAX_CACHED_FILTER_BYTES {
+                self.bloom_filters_by_bucket = HashMap::default();
+                self.cached_bloom_filter_bytes = 0;
             }
-            let filter = self.segment.read_filter(bucket)?;
-            self.filter_cache_bytes += 64 + filter.as_ref().map_or(0, |filter| filter.0.len());
-            self.filter_cache.insert(bucket, filter);
+            let filter = self.segment.read_bloom_filter(bucket)?;
+            self.cached_bloom_filter_bytes +=
+                64 + filter.as_ref().map_or(0, |filter| filter.0.len());
+            self.bloom_filters_by_bucket.insert(bucket, filter);
         }
-        Ok(self.filter_cache[&bucket].as_ref())
+        Ok(self.bloom_filters_by_bucket[&bucket].as_ref())
     }
 
     fn has_too_many_tombstones(&self) -> bool {
@@ -78,40 +85,40 @@ impl LiveSegment {
 /// The nearest-neighbour index of the files under one root.
 pub struct NestIndex {
     dir: PathBuf,
-    pub model: HashModel,
-    pub(super) table: CuckooTable,
+    pub hash_model: HashModel,
+    pub(super) memtable: CuckooTable,
     /// A Bloom filter of the files in the table, which are the most likely to change again.
-    table_filter: CountingBloomFilter,
-    pub(super) segments: Vec<LiveSegment>,
+    memtable_bloom_filter: CountingBloomFilter,
+    pub(super) segments: Vec<SegmentWithTombstones>,
     /// The table is flushed to a segment when it holds this many files.
-    pub max_table_files: usize,
+    pub max_memtable_files: usize,
     pub(super) file_count: usize,
     /// The number of files that have been inserted since the initial load.
-    new_file_count: usize,
+    insert_count_since_load: usize,
     /// The sum of the squared distances of those files from the centres of their cells.
-    new_file_distance_sum: f64,
+    squared_centre_distances_since_load: f64,
 }
 
-fn new_table(model: &HashModel) -> CuckooTable {
-    let slots_per_bucket = match model.hashing {
+fn new_memtable(model: &HashModel) -> CuckooTable {
+    let slots_per_bucket = match model.hashing_method {
         HashingMethod::Learned => 64..=1024,
         HashingMethod::Paper => 1..=1,
     };
-    CuckooTable::new(model.functions.clone(), slots_per_bucket)
+    CuckooTable::new(model.hash_functions.clone(), slots_per_bucket)
 }
 
 impl NestIndex {
     pub(super) fn new(dir: &Path, model: HashModel, segments: Vec<Segment>) -> Self {
         Self {
             dir: dir.into(),
-            table: new_table(&model),
-            model,
-            table_filter: CountingBloomFilter::with_capacity(MAX_TABLE_FILES),
-            segments: segments.into_iter().map(LiveSegment::new).collect(),
-            max_table_files: MAX_TABLE_FILES,
+            memtable: new_memtable(&model),
+            hash_model: model,
+            memtable_bloom_filter: CountingBloomFilter::with_capacity(MAX_MEMTABLE_FILES),
+            segments: segments.into_iter().map(SegmentWithTombstones::new).collect(),
+            max_memtable_files: MAX_MEMTABLE_FILES,
             file_count: 0,
-            new_file_count: 0,
-            new_file_distance_sum: 0.0,
+            insert_count_since_load: 0,
+            squared_centre_distances_since_load: 0.0,
         }
     }
 
@@ -131,19 +138,19 @@ impl NestIndex {
 
     /// Adds a file, which must not be in the index already.
     pub fn insert(&mut self, point: FeatureVector, path: &[u8]) -> Result<(), NestError> {
-        let has_room = self.table.file_count < self.max_table_files;
-        let inserted = if has_room { self.table.insert(point, path) } else { None };
+        let has_room = self.memtable.file_count < self.max_memtable_files;
+        let inserted = if has_room { self.memtable.insert(point, path) } else { None };
         let distance = match inserted {
             Some(distance) => distance,
             None => {
                 self.flush()?;
-                self.table.insert(point, path).ok_or(NestError::TableFull)?
+                self.memtable.insert(point, path).ok_or(NestError::TableFull)?
             }
         };
-        self.table_filter.update_count(file_fingerprint(&point, path), 1);
+        self.memtable_bloom_filter.adjust_item_counters(file_fingerprint(&point, path), 1);
         self.file_count += 1;
-        self.new_file_count += 1;
-        self.new_file_distance_sum += f64::from(distance);
+        self.insert_count_since_load += 1;
+        self.squared_centre_distances_since_load += f64::from(distance);
         Ok(())
     }
 
@@ -151,10 +158,12 @@ impl NestIndex {
     /// contain the file gets a tombstone for it.
     pub fn remove(&mut self, point: &FeatureVector, path: &[u8]) -> Result<(), NestError> {
         let fingerprint = file_fingerprint(point, path);
-        let buckets = self.model.functions.candidate_buckets(point);
+        let buckets = self.hash_model.hash_functions.home_and_adjacent_buckets(point);
         self.file_count = self.file_count.saturating_sub(1);
-        if self.table_filter.may_contain(fingerprint) && self.table.remove(&buckets, point, path) {
-            self.table_filter.update_count(fingerprint, -1);
+        if self.memtable_bloom_filter.may_contain(fingerprint)
+            && self.memtable.remove(&buckets, point, path)
+        {
+            self.memtable_bloom_filter.adjust_item_counters(fingerprint, -1);
             return Ok(());
         }
         for live in &mut self.segments {
@@ -162,31 +171,36 @@ impl NestIndex {
                 live.tombstones.insert(fingerprint);
             }
         }
-        match self.segments.iter().position(LiveSegment::has_too_many_tombstones) {
+        match self.segments.iter().position(SegmentWithTombstones::has_too_many_tombstones) {
             Some(first) => self.merge_segments_from(first),
             None => Ok(()),
         }
     }
 
-    fn write_new_segment(&self, inputs: &mut [SegmentInput<'_>]) -> Result<LiveSegment, NestError> {
+    fn write_new_segment(
+        &self,
+        inputs: &mut [SegmentInput<'_>],
+    ) -> Result<SegmentWithTombstones, NestError> {
         let path = self.dir.join(format!("{:016x}.segment", rand::random::<u64>()));
-        let bucket_count = self.model.functions.bucket_count();
-        write_segment(&path, self.model.id, bucket_count, inputs).map(LiveSegment::new)
+        let bucket_count = self.hash_model.hash_functions.bucket_count();
+        write_segment(&path, self.hash_model.id, bucket_count, inputs)
+            .map(SegmentWithTombstones::new)
     }
 
     /// Writes the table out as a segment, and merges the newest segments if too many have piled up.
     pub fn flush(&mut self) -> Result<(), NestError> {
-        if self.table.file_count > 0 {
-            let segment = self.write_new_segment(&mut [SegmentInput::Table(&self.table)])?;
+        if self.memtable.file_count > 0 {
+            let segment = self.write_new_segment(&mut [SegmentInput::Table(&self.memtable)])?;
             self.segments.push(segment);
-            self.table = new_table(&self.model);
-            self.table_filter = CountingBloomFilter::with_capacity(MAX_TABLE_FILES);
+            self.memtable = new_memtable(&self.hash_model);
+            self.memtable_bloom_filter = CountingBloomFilter::with_capacity(MAX_MEMTABLE_FILES);
         }
         let Some(first) = self.segments.len().checked_sub(MAX_UNMERGED_SEGMENTS) else {
             return Ok(());
         };
         let newest = &self.segments[first..];
-        let are_of_similar_size = 2 * newest[0].segment.file_count < stored_file_count(newest);
+        let are_of_similar_size =
+            2 * newest[0].segment.file_count < file_count_including_tombstoned(newest);
         if are_of_similar_size { self.merge_segments_from(first) } else { Ok(()) }
     }
 
@@ -209,10 +223,11 @@ impl NestIndex {
     /// tombstones for at most a quarter of its files.
     pub fn compact(&mut self) -> Result<(), NestError> {
         let needs_merge = |&index: &usize| {
-            let LiveSegment { segment, tombstones, .. } = &self.segments[index];
+            let SegmentWithTombstones { segment, tombstones, .. } = &self.segments[index];
             let later = &self.segments[index + 1..];
             tombstones.len() > segment.file_count / 4
-                || (!later.is_empty() && segment.file_count <= 4 * stored_file_count(later))
+                || (!later.is_empty()
+                    && segment.file_count <= 4 * file_count_including_tombstoned(later))
         };
         match (0..self.segments.len()).find(needs_merge) {
             Some(first) => self.merge_segments_from(first),
@@ -222,9 +237,9 @@ impl NestIndex {
 
     /// Flushes and compacts the index after its initial load. Only files that are inserted after
     /// this call are used to judge whether the hash functions still fit new files.
-    pub fn finish_loading(&mut self) -> Result<(), NestError> {
-        self.new_file_count = 0;
-        self.new_file_distance_sum = 0.0;
+    pub fn finish_initial_load(&mut self) -> Result<(), NestError> {
+        self.insert_count_since_load = 0;
+        self.squared_centre_distances_since_load = 0.0;
         self.flush()?;
         self.compact()
     }
@@ -232,16 +247,18 @@ impl NestIndex {
     /// Returns whether the hash functions should be learned again, because the number or the kind
     /// of the files has changed a lot since they were fitted.
     pub fn needs_new_hash_functions(&self) -> bool {
-        let model = &self.model;
-        let new_files_fit_badly = self.new_file_count > model.file_count / 4 + 1000
-            && self.new_file_distance_sum / self.new_file_count as f64
+        let model = &self.hash_model;
+        let new_files_fit_badly = self.insert_count_since_load
+            > model.file_count_when_fitted / 4 + 1000
+            && self.squared_centre_distances_since_load / self.insert_count_since_load as f64
                 > 1.5 * model.mean_squared_distance_to_centre;
-        let has_grown = self.file_count > 2 * model.file_count + 2000;
-        let has_shrunk = 4 * self.file_count + 2000 < model.file_count;
-        model.hashing == HashingMethod::Learned && (new_files_fit_badly || has_grown || has_shrunk)
+        let has_grown = self.file_count > 2 * model.file_count_when_fitted + 2000;
+        let has_shrunk = 4 * self.file_count + 2000 < model.file_count_when_fitted;
+        model.hashing_method == HashingMethod::Learned
+            && (new_files_fit_badly || has_grown || has_shrunk)
     }
 }
 
-fn stored_file_count(segments: &[LiveSegment]) -> usize {
+fn file_count_including_tombstoned(segments: &[SegmentWithTombstones]) -> usize {
     segments.iter().map(|live| live.segment.file_count).sum()
 }

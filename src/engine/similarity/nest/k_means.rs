@@ -6,7 +6,7 @@
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::distance::{TopK, for_each_within_bound, nearest_points};
+use super::distance::{TopK, for_each_point_nearer_than, nearest_points};
 use crate::query::{FEATURE_DIMENSIONS, FeatureVector, MaskedFeatures};
 
 const LLOYD_ITERATIONS: usize = 8;
@@ -19,16 +19,16 @@ pub struct KMeansCells {
     /// The cells are listed region by region. Within a region, consecutive cells are near each other.
     cell_centres: Vec<i8>,
     /// The number of the first cell of each region, followed by the total number of cells.
-    region_starts: Vec<u32>,
+    first_cell_of_each_region: Vec<u32>,
 }
 
 fn as_points(coordinates: &[i8]) -> &[FeatureVector] {
     coordinates.as_chunks().0
 }
 
-fn closest_centre(point: &FeatureVector, centres: &[FeatureVector]) -> usize {
+fn closest_centre_index(point: &FeatureVector, centres: &[FeatureVector]) -> usize {
     let mut closest = 0;
-    for_each_within_bound(
+    for_each_point_nearer_than(
         &MaskedFeatures::unmasked(*point),
         centres,
         u32::MAX,
@@ -47,7 +47,7 @@ fn find_cluster_centres(sample: &[FeatureVector], cluster_count: usize) -> Vec<F
     for _ in 0..LLOYD_ITERATIONS {
         let mut clusters = vec![([0_i32; FEATURE_DIMENSIONS], 0); centres.len()];
         for point in sample {
-            let (sums, count) = &mut clusters[closest_centre(point, &centres)];
+            let (sums, count) = &mut clusters[closest_centre_index(point, &centres)];
             for (sum, &coordinate) in sums.iter_mut().zip(point) {
                 *sum += i32::from(coordinate);
             }
@@ -70,7 +70,7 @@ impl KMeansCells {
         let regions = find_cluster_centres(&sample[..training_count], region_count);
         let mut members_by_region = vec![Vec::new(); regions.len()];
         for (index, point) in sample.iter().enumerate() {
-            members_by_region[closest_centre(point, &regions)].push(index as u32);
+            members_by_region[closest_centre_index(point, &regions)].push(index as u32);
         }
 
         let mut cells = Vec::<FeatureVector>::new();
@@ -84,7 +84,7 @@ impl KMeansCells {
             };
             // Each cell is followed by the nearest remaining one, so adjacent buckets are similar.
             while !unordered.is_empty() {
-                let next = closest_centre(cells.last().unwrap_or(region), &unordered);
+                let next = closest_centre_index(cells.last().unwrap_or(region), &unordered);
                 cells.push(unordered.swap_remove(next));
             }
             region_starts.push(cells.len() as u32);
@@ -92,16 +92,16 @@ impl KMeansCells {
         Self {
             region_centres: regions.into_flattened(),
             cell_centres: cells.into_flattened(),
-            region_starts,
+            first_cell_of_each_region: region_starts,
         }
     }
 
     /// Returns whether the regions divide the cells among them, as they must in a stored model.
     pub fn is_valid(&self) -> bool {
-        self.region_starts.len() == as_points(&self.region_centres).len() + 1
-            && self.region_starts.is_sorted_by(|start, next| start < next)
-            && self.region_starts.first() == Some(&0)
-            && self.region_starts.last() == Some(&self.cell_count())
+        self.first_cell_of_each_region.len() == as_points(&self.region_centres).len() + 1
+            && self.first_cell_of_each_region.is_sorted_by(|start, next| start < next)
+            && self.first_cell_of_each_region.first() == Some(&0)
+            && self.first_cell_of_each_region.last() == Some(&self.cell_count())
     }
 
     pub fn cell_count(&self) -> u32 {
@@ -118,12 +118,15 @@ impl KMeansCells {
     ) -> Vec<(u32, u32)> {
         let mut nearest = TopK::new(cell_count);
         for (_, region) in nearest_points(query, as_points(&self.region_centres), region_count) {
-            let start = self.region_starts[region];
-            let end = self.region_starts[region + 1];
+            let start = self.first_cell_of_each_region[region];
+            let end = self.first_cell_of_each_region[region + 1];
             let centres = &as_points(&self.cell_centres)[start as usize..end as usize];
-            for_each_within_bound(query, centres, nearest.distance_bound, |index, distance| {
-                nearest.add_candidate(distance, start + index as u32)
-            });
+            for_each_point_nearer_than(
+                query,
+                centres,
+                nearest.distance_bound,
+                |index, distance| nearest.add_candidate(distance, start + index as u32),
+            );
         }
         nearest.into_sorted()
     }

@@ -14,7 +14,7 @@ use crate::base::envelope::Stored;
 use crate::base::migration::FirstVersion;
 use crate::query::FeatureVector;
 
-const POINTS_PER_CELL: usize = 96;
+const TARGET_POINTS_PER_CELL: usize = 96;
 const TRAINING_POINTS_PER_CELL: usize = 48;
 const MAX_CELLS: usize = 16_384;
 const P_STABLE_BUCKET_COUNT: u32 = 1 << 16;
@@ -67,10 +67,10 @@ impl PointReservoir {
 pub struct HashModel {
     /// Each segment records this random number, so that it is never read with another model.
     pub id: u64,
-    pub hashing: HashingMethod,
-    pub functions: Arc<HashFunctions>,
+    pub hashing_method: HashingMethod,
+    pub hash_functions: Arc<HashFunctions>,
     /// The number of files that there were when the model was fitted.
-    pub file_count: usize,
+    pub file_count_when_fitted: usize,
     /// The mean squared distance of those files from the centres of their cells.
     pub mean_squared_distance_to_centre: f64,
 }
@@ -83,14 +83,14 @@ impl Stored for HashModel {
     const REMEDY: &str = "it is made again from the catalog";
 
     fn is_valid(&self) -> bool {
-        let has_valid_functions = match (&*self.functions, self.hashing) {
+        let has_valid_functions = match (&*self.hash_functions, self.hashing_method) {
             (HashFunctions::KMeans(cells), HashingMethod::Learned) => cells.is_valid(),
             (HashFunctions::PStable(hashes), HashingMethod::Paper) => hashes.is_valid(),
             _ => false,
         };
         has_valid_functions
-            && (1..=P_STABLE_BUCKET_COUNT).contains(&self.functions.bucket_count())
-            && self.file_count < 1 << 48
+            && (1..=P_STABLE_BUCKET_COUNT).contains(&self.hash_functions.bucket_count())
+            && self.file_count_when_fitted < 1 << 48
     }
 }
 
@@ -102,7 +102,7 @@ impl HashModel {
         points.dedup();
         points.shuffle(&mut rng);
         let estimated_distinct_count = offered_count * points.len() / sampled_count;
-        let cell_count = (estimated_distinct_count / POINTS_PER_CELL).clamp(1, MAX_CELLS);
+        let cell_count = (estimated_distinct_count / TARGET_POINTS_PER_CELL).clamp(1, MAX_CELLS);
 
         let (held_out, training) = points.split_at((points.len() / 20).min(MAX_HELD_OUT_POINTS));
         let functions = match hashing {
@@ -114,13 +114,15 @@ impl HashModel {
                 HashFunctions::PStable(tune_p_stable_hashes(&points, P_STABLE_BUCKET_COUNT))
             }
         };
-        let total_distance: f64 =
-            held_out.iter().map(|point| f64::from(functions.home_buckets(point).1)).sum();
+        let total_distance: f64 = held_out
+            .iter()
+            .map(|point| f64::from(functions.home_buckets_and_centre_distance(point).1))
+            .sum();
         Self {
             id: rand::random(),
-            hashing,
-            functions: functions.into(),
-            file_count: offered_count,
+            hashing_method: hashing,
+            hash_functions: functions.into(),
+            file_count_when_fitted: offered_count,
             mean_squared_distance_to_centre: total_distance / held_out.len().max(1) as f64,
         }
     }

@@ -16,7 +16,7 @@ const HASH_FUNCTION_COUNT: usize = 10;
 const PROJECTIONS_PER_HASH: usize = 10;
 /// Each line that points are projected on is divided into intervals of this width (ω in the NEST
 /// paper on nearest-neighbour search).
-const INTERVAL_WIDTH: f32 = 0.85;
+const QUANTIZATION_INTERVAL_WIDTH: f32 = 0.85;
 
 /// A line on which points are projected.
 #[derive(Clone, Serialize, Deserialize)]
@@ -27,9 +27,9 @@ struct Projection {
 
 impl Projection {
     /// Returns the number of the interval of the line in which the point falls.
-    fn interval_of(&self, point: &[f32; FEATURE_DIMENSIONS]) -> i32 {
+    fn quantized_projection_of(&self, point: &[f32; FEATURE_DIMENSIONS]) -> i32 {
         let dot_product: f32 = self.direction.iter().zip(point).map(|(a, b)| a * b).sum();
-        ((dot_product + self.offset) / INTERVAL_WIDTH).floor() as i32
+        ((dot_product + self.offset) / QUANTIZATION_INTERVAL_WIDTH).floor() as i32
     }
 }
 
@@ -39,7 +39,7 @@ pub struct PStableHashes {
     projections: Vec<Projection>,
     /// Points are divided by this radius before they are projected (R in the NEST paper on
     /// nearest-neighbour search).
-    pub radius: f32,
+    pub scaling_radius: f32,
     pub bucket_count: u32,
 }
 
@@ -58,9 +58,12 @@ impl PStableHashes {
             .collect();
         let projections = directions
             .into_iter()
-            .map(|direction| Projection { direction, offset: rng.random::<f32>() * INTERVAL_WIDTH })
+            .map(|direction| Projection {
+                direction,
+                offset: rng.random::<f32>() * QUANTIZATION_INTERVAL_WIDTH,
+            })
             .collect();
-        Self { projections, radius, bucket_count }
+        Self { projections, scaling_radius: radius, bucket_count }
     }
 
     pub fn is_valid(&self) -> bool {
@@ -69,11 +72,11 @@ impl PStableHashes {
 
     /// Returns the point's hash under each function. One projection is added to the hash of the
     /// others, so that adjacent buckets hold similar points.
-    pub fn hashes(&self, point: &FeatureVector) -> impl Iterator<Item = u64> {
-        let point = point.map(|coordinate| f32::from(coordinate) / self.radius);
+    pub fn hashes_of_point(&self, point: &FeatureVector) -> impl Iterator<Item = u64> {
+        let point = point.map(|coordinate| f32::from(coordinate) / self.scaling_radius);
         self.projections.chunks(PROJECTIONS_PER_HASH).zip(0..).map(move |(projections, seed)| {
             let intervals: [i32; PROJECTIONS_PER_HASH] =
-                std::array::from_fn(|index| projections[index].interval_of(&point));
+                std::array::from_fn(|index| projections[index].quantized_projection_of(&point));
             let hash = xxh3_64_with_seed(bytemuck::cast_slice(&intervals[1..]), seed);
             hash.wrapping_add_signed(intervals[0].into())
         })

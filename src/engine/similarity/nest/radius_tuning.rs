@@ -18,7 +18,7 @@ pub fn tune_p_stable_hashes(sample: &[FeatureVector], bucket_count: u32) -> PSta
     let (queries, stored) = sample.split_at((sample.len() / 2).min(MAX_TUNING_QUERIES));
     let best_radius = (0..10)
         .map(|step| SMALLEST_RADIUS * 1.4_f32.powi(step))
-        .map(|radius| (total_accuracy(radius, stored, queries), radius))
+        .map(|radius| (summed_query_accuracy_at_radius(radius, stored, queries), radius))
         .max_by(|(one, _), (other, _)| one.total_cmp(other))
         .map_or(SMALLEST_RADIUS, |(_, radius)| radius);
     PStableHashes::new(best_radius, bucket_count)
@@ -27,7 +27,11 @@ pub fn tune_p_stable_hashes(sample: &[FeatureVector], bucket_count: u32) -> PSta
 /// Adds up the accuracy of each query. As in the NEST paper on nearest-neighbour search, that is
 /// the distance of the true nearest point divided by the distance of the nearest point that the
 /// table finds.
-fn total_accuracy(radius: f32, stored: &[FeatureVector], queries: &[FeatureVector]) -> f32 {
+fn summed_query_accuracy_at_radius(
+    radius: f32,
+    stored: &[FeatureVector],
+    queries: &[FeatureVector],
+) -> f32 {
     let hashes = PStableHashes::new(radius, stored.len() as u32 * 10 / 9 + 1);
     let mut table = CuckooTable::new(HashFunctions::PStable(hashes).into(), 1..=1);
     for point in stored {

@@ -9,10 +9,10 @@ use tracing::{debug, warn};
 
 use super::error::NestError;
 use super::fingerprint::file_fingerprint;
-use super::index::{LiveSegment, NestIndex};
+use super::index::{NestIndex, SegmentWithTombstones};
 use super::model::{HashModel, HashingMethod};
 use super::segment::Segment;
-use crate::base::envelope::{self, StoredError};
+use crate::base::envelope::{self, StoredFileError};
 use crate::query::FeatureVector;
 
 /// Which of the stored copies of one file get a tombstone.
@@ -29,24 +29,24 @@ pub struct IndexReconciler {
     /// The fingerprints of the files in the segments, sorted.
     stored_fingerprints: Vec<u64>,
     /// For each of those fingerprints, whether the caller has said that the file exists.
-    is_kept: Vec<bool>,
+    exists_by_fingerprint_index: Vec<bool>,
 }
 
 impl NestIndex {
     /// Opens the index in `dir`, and deletes its damaged segments. Returns `None` if there is no
     /// usable index, and fails only if the index is from a newer version.
-    pub fn open(dir: &Path) -> Result<Option<IndexReconciler>, StoredError> {
+    pub fn open_for_reconciling(dir: &Path) -> Result<Option<IndexReconciler>, StoredFileError> {
         let entries = std::fs::read_dir(dir).into_iter().flatten().flatten();
         let segment_paths = entries
             .map(|entry| entry.path())
             .filter(|path| path.extension().is_some())
             .collect_vec();
         for path in &segment_paths {
-            Segment::check_version(path)?;
+            Segment::reject_newer_version(path)?;
         }
         let model: HashModel = match envelope::load(dir) {
             Ok(Some(model)) => model,
-            Err(newer @ StoredError::Newer { .. }) => return Err(newer),
+            Err(newer @ StoredFileError::Newer { .. }) => return Err(newer),
             _ => return Ok(None),
         };
 
@@ -54,7 +54,7 @@ impl NestIndex {
         let mut fingerprints = Vec::new();
         for path in segment_paths {
             let count_before = fingerprints.len();
-            match read_segment(&path, model.id, &mut fingerprints) {
+            match open_segment_collecting_fingerprints(&path, model.id, &mut fingerprints) {
                 Ok(segment) => segments.push(segment),
                 Err(error) => {
                     fingerprints.truncate(count_before);
@@ -78,13 +78,17 @@ impl NestIndex {
             return Ok(None);
         }
         let is_kept = vec![false; fingerprints.len()];
-        Ok(Some(IndexReconciler { index, stored_fingerprints: fingerprints, is_kept }))
+        Ok(Some(IndexReconciler {
+            index,
+            stored_fingerprints: fingerprints,
+            exists_by_fingerprint_index: is_kept,
+        }))
     }
 }
 
 impl IndexReconciler {
-    pub fn hashing(&self) -> HashingMethod {
-        self.index.model.hashing
+    pub fn hashing_method(&self) -> HashingMethod {
+        self.index.hash_model.hashing_method
     }
 
     #[cfg(any(test, feature = "lab"))]
@@ -93,10 +97,14 @@ impl IndexReconciler {
     }
 
     /// Records that a file exists, and inserts it unless the index has it already.
-    pub fn keep_file(&mut self, point: FeatureVector, path: &[u8]) -> Result<(), NestError> {
+    pub fn keep_or_insert_file(
+        &mut self,
+        point: FeatureVector,
+        path: &[u8],
+    ) -> Result<(), NestError> {
         match self.stored_fingerprints.binary_search(&file_fingerprint(&point, path)) {
             Ok(position) => {
-                self.is_kept[position] = true;
+                self.exists_by_fingerprint_index[position] = true;
                 self.index.file_count += 1;
                 Ok(())
             }
@@ -104,9 +112,9 @@ impl IndexReconciler {
         }
     }
 
-    /// Removes the stored files that were not passed to [`Self::keep_file`], and returns the index.
-    pub fn finish(self) -> Result<NestIndex, NestError> {
-        let Self { mut index, stored_fingerprints, is_kept } = self;
+    /// Removes the stored files that were not passed to [`Self::keep_or_insert_file`], and returns the index.
+    pub fn finish_removing_unseen_files(self) -> Result<NestIndex, NestError> {
+        let Self { mut index, stored_fingerprints, exists_by_fingerprint_index: is_kept } = self;
         let removals = stored_fingerprints
             .into_iter()
             .zip(is_kept)
@@ -114,13 +122,13 @@ impl IndexReconciler {
             .map(|(fingerprint, _)| (fingerprint, CopiesToRemove::All))
             .collect();
         add_tombstones(&mut index.segments, removals)?;
-        index.finish_loading()?;
+        index.finish_initial_load()?;
         Ok(index)
     }
 }
 
 /// Opens a segment, and appends the fingerprint of each of its files to `fingerprints`.
-fn read_segment(
+fn open_segment_collecting_fingerprints(
     path: &Path,
     model_id: u64,
     fingerprints: &mut Vec<u64>,
@@ -142,13 +150,13 @@ fn discard_segment(path: &Path, reason: &NestError) {
 }
 
 fn add_tombstones(
-    segments: &mut [LiveSegment],
+    segments: &mut [SegmentWithTombstones],
     mut removals: HashMap<u64, CopiesToRemove>,
 ) -> Result<(), NestError> {
     if removals.is_empty() {
         return Ok(());
     }
-    for LiveSegment { segment, tombstones, .. } in segments {
+    for SegmentWithTombstones { segment, tombstones, .. } in segments {
         segment.for_each_fingerprint(|fingerprint| {
             let Some(copies) = removals.get_mut(&fingerprint) else { return };
             if *copies == CopiesToRemove::All {

@@ -2,17 +2,17 @@
 
 use std::ops::ControlFlow;
 
-use super::distance::{TopK, for_each_within_bound};
+use super::distance::{TopK, for_each_point_nearer_than};
 use super::error::NestError;
 use super::index::NestIndex;
-use super::segment::{BucketPage, FileListRange};
+use super::segment::{BucketPage, FileListByteRange};
 use crate::query::{FeatureVector, MaskedFeatures};
 
 /// How many buckets a search reads, which trades speed against recall.
 #[derive(Clone, Copy)]
 pub enum SearchEffort {
     /// The search reads the buckets that the query hashes to, and this many of the nearest others.
-    Probes(usize),
+    ExtraProbedCells(usize),
     /// The search reads every bucket, so its result is exact.
     AllBuckets,
 }
@@ -20,7 +20,7 @@ pub enum SearchEffort {
 /// Where a search has found a point.
 enum SlotLocation {
     Table { bucket: u32, slot: usize },
-    Segment { segment_index: usize, slot: Box<(FeatureVector, FileListRange)> },
+    Segment { segment_index: usize, slot: Box<(FeatureVector, FileListByteRange)> },
 }
 
 struct NearestSlots {
@@ -32,9 +32,9 @@ struct NearestSlots {
 impl NestIndex {
     /// Returns the effort that finds about 95% of the nearest files. It grows with the number of
     /// buckets, up to the size of index at which the cells themselves begin to grow.
-    pub fn default_effort(&self) -> SearchEffort {
-        let bucket_count = self.model.functions.bucket_count().min(1 << 13) as usize;
-        SearchEffort::Probes(32 + bucket_count / 128)
+    pub fn default_search_effort(&self) -> SearchEffort {
+        let bucket_count = self.hash_model.hash_functions.bucket_count().min(1 << 13) as usize;
+        SearchEffort::ExtraProbedCells(32 + bucket_count / 128)
     }
 
     fn nearest_slots(
@@ -43,21 +43,23 @@ impl NestIndex {
         effort: SearchEffort,
         slot_count: usize,
     ) -> Result<NearestSlots, NestError> {
-        let functions = &self.model.functions;
+        let functions = &self.hash_model.hash_functions;
         let buckets = match effort {
-            SearchEffort::Probes(extra_cells) => functions.buckets_to_probe(query, extra_cells),
+            SearchEffort::ExtraProbedCells(extra_cells) => {
+                functions.buckets_to_probe(query, extra_cells)
+            }
             SearchEffort::AllBuckets => (0..functions.bucket_count()).collect(),
         };
         let mut nearest = TopK::new(slot_count);
         let mut page = BucketPage::default();
         for &bucket in &buckets {
-            let points = self.table.bucket_points(bucket);
-            for_each_within_bound(query, points, nearest.distance_bound, |slot, distance| {
+            let points = self.memtable.bucket_points(bucket);
+            for_each_point_nearer_than(query, points, nearest.distance_bound, |slot, distance| {
                 nearest.add_candidate(distance, SlotLocation::Table { bucket, slot })
             });
             for (segment_index, live) in self.segments.iter().enumerate() {
                 live.segment.read_bucket(bucket, &mut page)?;
-                for_each_within_bound(
+                for_each_point_nearer_than(
                     query,
                     page.points(),
                     nearest.distance_bound,
@@ -86,7 +88,7 @@ impl NestIndex {
         // One point may have a slot in the table and in each segment, so extra slots are fetched.
         let slots = self.nearest_slots(query, effort, 2 * point_count)?.slots;
         let distinct = slots.into_iter().unique_by(|(_, location)| match location {
-            SlotLocation::Table { bucket, slot } => self.table.bucket_points(*bucket)[*slot],
+            SlotLocation::Table { bucket, slot } => self.memtable.bucket_points(*bucket)[*slot],
             SlotLocation::Segment { slot, .. } => slot.0,
         });
         Ok(distinct.take(point_count).map(|(distance, _)| distance).collect())
@@ -106,7 +108,7 @@ impl NestIndex {
         for (distance, location) in nearest.slots {
             let flow = match location {
                 SlotLocation::Table { bucket, slot } => {
-                    let paths = &self.table.bucket_paths(bucket)[slot];
+                    let paths = &self.memtable.bucket_paths(bucket)[slot];
                     paths.iter().try_for_each(|path| visit(distance, path))
                 }
                 SlotLocation::Segment { segment_index, slot } => {

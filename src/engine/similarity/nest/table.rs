@@ -29,7 +29,12 @@ struct Bucket {
 }
 
 impl Bucket {
-    fn swap_slot(&mut self, slot: usize, point: &mut FeatureVector, paths: &mut SlotPaths) {
+    fn exchange_slot_contents(
+        &mut self,
+        slot: usize,
+        point: &mut FeatureVector,
+        paths: &mut SlotPaths,
+    ) {
         std::mem::swap(&mut self.points[slot], point);
         std::mem::swap(&mut self.paths[slot], paths);
     }
@@ -88,13 +93,13 @@ impl CuckooTable {
     /// Adds a file, and returns the squared distance of its point from the centre of its best
     /// bucket. Returns `None`, with every file where it was, if the table has no room.
     pub fn insert(&mut self, point: FeatureVector, path: &[u8]) -> Option<u32> {
-        let (home_buckets, distance) = self.hash_functions.home_buckets(&point);
+        let (home_buckets, distance) = self.hash_functions.home_buckets_and_centre_distance(&point);
         let candidates = self.hash_functions.with_adjacent_buckets(&home_buckets);
         if let Some((bucket, slot)) = self.find_slot(&candidates, &point) {
             self.buckets[bucket].paths[slot].push(path.into());
         } else {
             while !(self.is_below_max_load()
-                && self.place_by_eviction(point, vec![path.into()], candidates.clone()))
+                && self.place_evicting_if_needed(point, vec![path.into()], candidates.clone()))
             {
                 if self.slots_per_bucket >= self.max_slots_per_bucket {
                     return None;
@@ -115,7 +120,7 @@ impl CuckooTable {
 
     /// Puts a point in a free slot, evicting others at random to make room. If that does not end,
     /// it undoes the evictions and returns false.
-    fn place_by_eviction(
+    fn place_evicting_if_needed(
         &mut self,
         mut point: FeatureVector,
         mut paths: SlotPaths,
@@ -135,13 +140,13 @@ impl CuckooTable {
             }
             let Some(&bucket) = candidates.choose(&mut self.rng) else { break };
             let slot = self.rng.random_range(..capacity);
-            self.buckets[bucket as usize].swap_slot(slot, &mut point, &mut paths);
+            self.buckets[bucket as usize].exchange_slot_contents(slot, &mut point, &mut paths);
             evictions.push((bucket, slot));
             self.eviction_count += 1;
-            candidates = self.hash_functions.candidate_buckets(&point);
+            candidates = self.hash_functions.home_and_adjacent_buckets(&point);
         }
         for (bucket, slot) in evictions.into_iter().rev() {
-            self.buckets[bucket as usize].swap_slot(slot, &mut point, &mut paths);
+            self.buckets[bucket as usize].exchange_slot_contents(slot, &mut point, &mut paths);
         }
         false
     }

@@ -10,10 +10,10 @@ use proptest::prelude::*;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use super::distance::for_each_within_bound;
+use super::distance::for_each_point_nearer_than;
 use super::*;
 use crate::query::{FEATURE_DIMENSIONS, FeatureVector, MaskedFeatures};
-use crate::testing::property_config;
+use crate::testing::seeded_proptest_config;
 
 type ExpectedFiles = BTreeMap<Vec<u8>, FeatureVector>;
 
@@ -54,11 +54,11 @@ fn search_all(
 }
 
 fn reopen_index(dir: &Path, expected: &ExpectedFiles) -> NestIndex {
-    let mut reconciler = NestIndex::open(dir).unwrap().unwrap();
+    let mut reconciler = NestIndex::open_for_reconciling(dir).unwrap().unwrap();
     for (path, point) in expected {
-        reconciler.keep_file(*point, path).unwrap();
+        reconciler.keep_or_insert_file(*point, path).unwrap();
     }
-    reconciler.finish().unwrap()
+    reconciler.finish_removing_unseen_files().unwrap()
 }
 
 #[track_caller]
@@ -70,7 +70,8 @@ fn assert_index_has_exactly(index: &NestIndex, expected: &ExpectedFiles, query: 
         expected.iter().map(|(path, point)| (query.squared_distance(point), path.clone()));
     assert!(found.into_iter().sorted().eq(by_brute_force.sorted()));
     for (path, point) in expected.iter().step_by(40) {
-        let nearby = search_all(index, &MaskedFeatures::unmasked(*point), SearchEffort::Probes(1));
+        let nearby =
+            search_all(index, &MaskedFeatures::unmasked(*point), SearchEffort::ExtraProbedCells(1));
         assert!(nearby.contains(&(0, path.clone())));
     }
 }
@@ -130,7 +131,7 @@ fn check_operations(hashing: HashingMethod, sample_size: usize, operations: Vec<
                 }
                 IndexOperation::Compact => index.compact().unwrap(),
                 IndexOperation::Restart => index = reopen_index(dir.path(), &expected),
-                IndexOperation::SetMaxTableFiles(count) => index.max_table_files = count,
+                IndexOperation::SetMaxTableFiles(count) => index.max_memtable_files = count,
             }
         }
         assert_index_has_exactly(&index, &expected, clustered_point(rng));
@@ -138,7 +139,7 @@ fn check_operations(hashing: HashingMethod, sample_size: usize, operations: Vec<
 }
 
 proptest! {
-    #![proptest_config(property_config(1))]
+    #![proptest_config(seeded_proptest_config(1))]
 
     #[test]
     fn no_operation_loses_or_revives_a_file_with_learned_hashing(
@@ -163,7 +164,7 @@ proptest! {
 }
 
 fn remove_from_table(table: &mut CuckooTable, point: &FeatureVector) -> bool {
-    let buckets = table.hash_functions.candidate_buckets(point);
+    let buckets = table.hash_functions.home_and_adjacent_buckets(point);
     table.remove(&buckets, point, b"")
 }
 
@@ -199,7 +200,7 @@ fn a_damaged_segment_is_detected_and_rebuilt_on_restart() {
         .collect();
     let points = expected.values().copied().collect_vec();
 
-    proptest!(property_config(40), |(
+    proptest!(seeded_proptest_config(40), |(
         position in any::<prop::sample::Index>(),
         truncates in any::<bool>(),
         query in prop::sample::select(points),
@@ -237,13 +238,14 @@ fn many_files_at_one_point_share_a_slot_and_can_all_be_removed() {
     for path in paths() {
         index.insert(point, &path).unwrap();
     }
-    index.finish_loading().unwrap();
+    index.finish_initial_load().unwrap();
 
     for path in paths().skip(1) {
         index.remove(&point, &path).unwrap();
     }
 
-    let found = search_all(&index, &MaskedFeatures::unmasked(point), SearchEffort::Probes(1));
+    let found =
+        search_all(&index, &MaskedFeatures::unmasked(point), SearchEffort::ExtraProbedCells(1));
     assert_eq!(found, [(0, b"/0/same".into())]);
 }
 
@@ -263,18 +265,18 @@ fn the_index_needs_new_hash_functions_only_if_new_files_differ_from_those_it_lea
 }
 
 proptest! {
-    #![proptest_config(property_config(8))]
+    #![proptest_config(seeded_proptest_config(8))]
 
     #[test]
     fn vectorised_distances_equal_scalar_distances(mut points in vec(any::<FeatureVector>(), 0..120)) {
         // These points are as far from the query as a point can be, so they would show an overflow.
         points.extend([[-128; FEATURE_DIMENSIONS]; 9]);
         let query = MaskedFeatures {
-            point: [127; FEATURE_DIMENSIONS],
-            mask: std::array::from_fn(|dimension| -i8::from(dimension % 7 > 0)),
+            feature_vector: [127; FEATURE_DIMENSIONS],
+            dimension_mask: std::array::from_fn(|dimension| -i8::from(dimension % 7 > 0)),
         };
         let mut distances = Vec::new();
-        for_each_within_bound(&query, &points, u32::MAX, |index, distance| {
+        for_each_point_nearer_than(&query, &points, u32::MAX, |index, distance| {
             distances.push((index, distance));
             u32::MAX
         });

@@ -17,9 +17,9 @@ use std::time::Duration;
 use shared_state::{BuilderContext, BuilderState, RootAssignment};
 pub use shared_state::{RootSummaryEvent, SummarySettings};
 
-use super::trust::SummaryTrust;
+use super::trust::SummaryFreshness;
 use crate::base::path;
-use crate::base::worker::{Worker, WorkerRegistry, WorkerStatus};
+use crate::base::worker::{Worker, WorkerRegistry, WorkerStatusHandle};
 use crate::engine::catalog::{CatalogFollower, CatalogSet, lower_thread_priority};
 use crate::engine::walk::Root;
 
@@ -32,7 +32,7 @@ pub struct SummaryBuilders {
 
 /// The combined condition of a node's summaries, as `glance status` shows it.
 pub struct SummaryHealth {
-    pub state: &'static str,
+    pub freshness_description: &'static str,
     pub warnings: Vec<String>,
     /// Whether the caller waited for the summaries to catch up, and they all did.
     pub has_caught_up: bool,
@@ -55,7 +55,7 @@ impl SummaryBuilders {
     }
 
     /// Starts to summarise a root. Until that is done, the node's summary matches every query.
-    pub fn add(&self, root: &Root, reads_xml: bool) -> io::Result<()> {
+    pub fn start_summarizing_root(&self, root: &Root, reads_xml: bool) -> io::Result<()> {
         let mut state = self.context.state.lock();
         let slot = state.add_root(&root.path);
         self.context.emit_event(&state, None);
@@ -63,29 +63,33 @@ impl SummaryBuilders {
 
         let worker = SummaryBuilder {
             context: self.context.clone(),
-            assignment: RootAssignment { slot, root: root.clone(), reads_xml },
-            follower: self.catalogs.follow(root),
+            assignment: RootAssignment {
+                summary_index: slot,
+                root: root.clone(),
+                indexes_xml_elements: reads_xml,
+            },
+            follower: self.catalogs.new_follower(root),
         };
         self.workers.spawn_thread("summary", worker)?;
         Ok(())
     }
 
-    pub fn remove(&self, root: &[u8]) {
+    pub fn stop_summarizing_root(&self, root: &[u8]) {
         let mut state = self.context.state.lock();
-        state.mark_removed(root);
+        state.mark_root_removed(root);
         self.context.emit_event(&state, None);
         self.context.state_changed.notify_all();
     }
 
     /// Makes every event say that the node's summary is incomplete, until the guard is dropped.
-    pub fn force_incomplete_summary(&self) -> IncompleteSummaryGuard {
+    pub fn force_incomplete_while_held(&self) -> ForceIncompleteWhileHeld {
         self.context.state.lock().is_forced_incomplete = true;
-        IncompleteSummaryGuard(self.context.clone())
+        ForceIncompleteWhileHeld(self.context.clone())
     }
 
     /// Emits an event that says how complete and recent the node's summary is. A builder that is
     /// stuck cannot report that its summary is getting old, so the node calls this on a timer.
-    pub fn republish_trust(&self) {
+    pub fn republish_freshness(&self) {
         if let Some(state) = self.context.state.try_lock() {
             self.context.emit_event(&state, None);
         }
@@ -99,27 +103,31 @@ impl SummaryBuilders {
         let mut is_settled = false;
         if let Some(timeout) = timeout {
             let mut wanted_revisions = BTreeMap::new();
-            for (&slot, root) in &mut state.roots {
+            for (&slot, root) in &mut state.progress_by_root_slot {
                 root.awaited_walk_number =
                     if root.is_quick_to_walk { root.last_begun_walk_number + 1 } else { 1 };
-                let wanted = self.catalogs.revision(&root.path).unwrap_or(root.awaited_walk_number);
+                let wanted = self
+                    .catalogs
+                    .catalog_revision(&root.root_path)
+                    .unwrap_or(root.awaited_walk_number);
                 wanted_revisions.insert(slot, wanted);
             }
             state_changed.notify_all();
             let is_behind = |state: &mut BuilderState| {
-                state.roots.iter().any(|(slot, root)| {
-                    !root.is_removed && Some(&root.revision) < wanted_revisions.get(slot)
+                state.progress_by_root_slot.iter().any(|(slot, root)| {
+                    !root.is_removed
+                        && Some(&root.catalog_revision_or_walk_number) < wanted_revisions.get(slot)
                 })
             };
             is_settled = !state_changed.wait_while_for(&mut state, is_behind, timeout).timed_out();
         }
         let warnings = state.active_roots().filter_map(|root| root.warning.clone()).collect();
-        let state = match state.combined_trust() {
-            SummaryTrust::Incomplete => "matches everything",
-            SummaryTrust::Current(_) => "current",
-            SummaryTrust::AsOf(_) => "as of the last scan",
+        let state = match state.combined_freshness() {
+            SummaryFreshness::Incomplete => "matches everything",
+            SummaryFreshness::Current(_) => "current",
+            SummaryFreshness::AsOf(_) => "as of the last scan",
         };
-        SummaryHealth { state, warnings, has_caught_up: is_settled }
+        SummaryHealth { freshness_description: state, warnings, has_caught_up: is_settled }
     }
 }
 
@@ -131,9 +139,9 @@ impl Drop for SummaryBuilders {
 }
 
 /// While it exists, the node's summary is reported as incomplete, so that no query skips the node.
-pub struct IncompleteSummaryGuard(Arc<BuilderContext>);
+pub struct ForceIncompleteWhileHeld(Arc<BuilderContext>);
 
-impl Drop for IncompleteSummaryGuard {
+impl Drop for ForceIncompleteWhileHeld {
     fn drop(&mut self) {
         let mut state = self.0.state.lock();
         state.is_forced_incomplete = false;
@@ -156,15 +164,15 @@ impl Worker for SummaryBuilder {
         format!("summary {}", path::as_std_path(&self.assignment.root.path).display())
     }
 
-    fn run(self, status: WorkerStatus) {
+    fn run(self, status: WorkerStatusHandle) {
         lower_thread_priority();
         let Self { context, assignment, follower } = self;
         let last_summary = match follower {
             Some(follower) => {
-                from_catalog::follow_catalog(&context, &assignment, follower, &status)
+                from_catalog::run_catalog_follow_loop(&context, &assignment, follower, &status)
             }
-            None => from_walk::walk_periodically(&context, &assignment, &status),
+            None => from_walk::run_periodic_walk_loop(&context, &assignment, &status),
         };
-        context.withdraw_summary(assignment.slot, &last_summary);
+        context.withdraw_removed_root_summary(assignment.summary_index, &last_summary);
     }
 }

@@ -26,7 +26,7 @@ pub fn summary_keys(dir: &str, name: &str) -> Vec<SummaryKey> {
     let mut keys = vec![SummaryKey::sub_path(TreeKind::Files, &hashes)];
     for (index, name) in names.iter().enumerate() {
         keys.push(SummaryKey::sub_path(TreeKind::Files, &[hashes[index]]));
-        keys.push(SummaryKey::level(TreeKind::Files, index + 1, hashes[index]));
+        keys.push(SummaryKey::for_name_at_depth(TreeKind::Files, index + 1, hashes[index]));
         keys.extend(format!("/{name}/").as_bytes().windows(4).map(SummaryKey::ngram));
     }
     keys

@@ -8,7 +8,7 @@ use proptest::sample::select;
 
 use crate::engine::summary::*;
 use crate::query::{Entry, EntryKind, EvalInput, Expr, Pattern, shorthand, strip_case_and_accents};
-use crate::testing::property_config;
+use crate::testing::seeded_proptest_config;
 
 /// The spellings in each list are equal under case folding.
 const EQUIVALENT_SPELLINGS: [&[&str]; 8] = [
@@ -48,22 +48,28 @@ fn summary_of(keys: Vec<SummaryKey>) -> Summary {
 /// Returns the union that a parent node passes on. Merging never looks at a name, so it is the same in
 /// every release.
 fn merge_summaries(sources: &[Summary]) -> Summary {
-    let shape = FilterKeyCounts::of_union(&sources.iter().collect::<Vec<_>>()).ideal_shape();
+    let shape = FilterKeyCounts::of_union(&sources.iter().collect::<Vec<_>>()).ideal_filter_sizes();
     let mut union = Summary::default();
-    union.apply(SummaryDelta::for_union(sources, shape.limited_by(sources.iter()), None)).unwrap();
+    union
+        .apply(SummaryDelta::for_updating_union(
+            sources,
+            shape.capped_at_smallest_source(sources.iter()),
+            None,
+        ))
+        .unwrap();
     union
 }
 
 /// Returns whether a node of the first release would forward a search for the pattern `/dir/name` to the
 /// nodes with this summary.
 fn first_release_node_forwards_search(summary: &Summary, pattern: &Pattern) -> bool {
-    let source = str::from_utf8(pattern.source()).unwrap();
+    let source = str::from_utf8(pattern.glob_text()).unwrap();
     let (dir, name) = source[1..].split_once('/').unwrap();
     first_release::summary_keys(dir, name).into_iter().all(|key| summary.may_contain(key))
 }
 
 fn any_pattern_in(filter: &Expr, predicate: impl Fn(&Pattern) -> bool) -> bool {
-    filter.any_subexpr(&|part| matches!(part, Expr::Matches(pattern) if predicate(pattern)))
+    filter.any_subexpr(&|part| matches!(part, Expr::MatchesGlob(pattern) if predicate(pattern)))
 }
 
 #[test]
@@ -83,18 +89,18 @@ fn check_search_across_releases(
     (name, typed_name): (String, String),
 ) -> (usize, usize) {
     let path = format!("/{dir}/{name}");
-    let entry = Entry::file_at(path.as_bytes());
+    let entry = Entry::test_file_at(path.as_bytes());
     let unrelated_summary = summary_of(first_release::summary_keys("some", "other"));
     let old_summary = summary_of(first_release::summary_keys(&dir, &name));
     let mut keys = Vec::new();
-    for_each_entry_key(entry.dir(), EntryKind::Dir, &mut |key| keys.push(key));
+    for_each_entry_key(entry.parent_dir(), EntryKind::Dir, &mut |key| keys.push(key));
     for_each_entry_key(entry.path, EntryKind::File, &mut |key| keys.push(key));
     let new_summary = summary_of(keys);
 
     let typed = Pattern::for_find(format!("/{typed_dir}/{typed_name}").as_bytes()).unwrap();
-    let new_client_plan = shorthand::find(typed.clone(), None);
+    let new_client_plan = shorthand::find_plan(typed.clone(), None);
     let mut old_client_plan = new_client_plan.clone();
-    old_client_plan.filter = Some(Expr::Matches(typed));
+    old_client_plan.filter = Some(Expr::MatchesGlob(typed));
     let matches_on_new_node = |filter: &Expr| filter.is_true_for(EvalInput::Entry(&entry));
     assert!(new_client_plan.filter.iter().all(matches_on_new_node), "{path}");
 
@@ -104,14 +110,14 @@ fn check_search_across_releases(
         let filter = plan.filter.as_ref().unwrap();
         let new_node_finds = matches_on_new_node(filter);
         let old_node_finds = any_pattern_in(filter, |pattern| {
-            let source = str::from_utf8(pattern.source()).unwrap();
+            let source = str::from_utf8(pattern.glob_text()).unwrap();
             first_release::to_lower_case(source) == first_release::to_lower_case(&path)
         });
         assert!(new_node_finds || !old_node_finds, "{path} is no longer found");
         found_by_old += usize::from(old_node_finds);
         found_only_by_new += usize::from(new_node_finds && !old_node_finds);
 
-        let plan_filter = PlanFilter::for_plan(&plan).unwrap();
+        let plan_filter = NodePruningFilter::for_plan(&plan).unwrap();
         assert!(plan_filter.rules_out(&unrelated_summary).is_some(), "summaries still prune");
         for (own, node_finds) in [(&old_summary, old_node_finds), (&new_summary, new_node_finds)] {
             if !node_finds {
@@ -133,7 +139,7 @@ fn check_search_across_releases(
 fn no_release_rules_out_what_a_node_of_the_other_would_find() {
     let found_by_old = Cell::new(0);
     let found_only_by_new = Cell::new(0);
-    proptest!(property_config(400), |(
+    proptest!(seeded_proptest_config(400), |(
         dir in any_saved_and_typed_word(),
         name in any_saved_and_typed_word(),
     )| {

@@ -28,12 +28,12 @@ pub const AUTOMOUNT_DEVICE: u64 = u64::MAX;
 pub struct DiskTree {
     /// Whether to open directories with `O_NOATIME`. Reading should not change `atime`, but only a
     /// file's owner or root may use that flag.
-    keeps_atime: bool,
+    opens_with_noatime: bool,
 }
 
 impl DiskTree {
     pub fn new() -> Self {
-        Self { keeps_atime: rustix::process::geteuid().is_root() }
+        Self { opens_with_noatime: rustix::process::geteuid().is_root() }
     }
 
     /// Calls `stat` on an absolute path, without following a final symbolic link.
@@ -65,7 +65,7 @@ impl DiskTree {
 
     fn open_child_dir(&self, base: BorrowedFd<'_>, name: &[u8]) -> rustix::io::Result<OwnedFd> {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        if self.keeps_atime {
+        if self.opens_with_noatime {
             match fs::openat(base, name, flags | OFlags::NOATIME, Mode::empty()) {
                 Err(Errno::PERM) => {}
                 result => return result,
@@ -149,14 +149,14 @@ impl FileTree for DiskTree {
         };
         let attributes = InodeAttributes {
             size: statx.stx_size,
-            allocated: statx.stx_blocks.saturating_mul(512),
+            allocated_bytes: statx.stx_blocks.saturating_mul(512),
             mtime: to_nanoseconds(statx.stx_mtime),
             ctime: to_nanoseconds(statx.stx_ctime),
             atime: to_nanoseconds(statx.stx_atime),
             uid: statx.stx_uid,
             gid: statx.stx_gid,
             mode: u32::from(statx.stx_mode) & 0o7777,
-            links: statx.stx_nlink,
+            hard_link_count: statx.stx_nlink,
             device,
             inode: statx.stx_ino,
         };

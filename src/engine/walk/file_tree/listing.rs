@@ -19,8 +19,8 @@ pub struct DirListingItem {
     pub inode: u64,
     /// The kind of entry, or `None` if the file system does not report kinds in listings.
     pub kind: Option<EntryKind>,
-    offset: usize,
-    length: u16,
+    name_offset: usize,
+    name_len: u16,
 }
 
 impl DirListing {
@@ -28,8 +28,8 @@ impl DirListing {
         self.items.push(DirListingItem {
             inode,
             kind,
-            offset: self.names.len(),
-            length: name.len() as u16,
+            name_offset: self.names.len(),
+            name_len: name.len() as u16,
         });
         self.names.extend_from_slice(name);
         self.names.push(0);
@@ -53,16 +53,16 @@ impl DirListing {
     /// Sorts the entries by name, and removes duplicates. A directory that changes while it is read
     /// can return a name twice.
     pub fn sort_by_name(&mut self) {
-        let name = |item: &DirListingItem| &self.names[item.offset..][..item.length.into()];
+        let name = |item: &DirListingItem| &self.names[item.name_offset..][..item.name_len.into()];
         self.items.sort_unstable_by(|left, right| name(left).cmp(name(right)));
         self.items.dedup_by(|left, right| name(left) == name(right));
     }
 
     pub fn name(&self, item: &DirListingItem) -> &[u8] {
-        &self.names[item.offset..][..item.length.into()]
+        &self.names[item.name_offset..][..item.name_len.into()]
     }
 
     pub fn c_name(&self, item: &DirListingItem) -> &CStr {
-        CStr::from_bytes_until_nul(&self.names[item.offset..]).unwrap_or_default()
+        CStr::from_bytes_until_nul(&self.names[item.name_offset..]).unwrap_or_default()
     }
 }

@@ -10,7 +10,9 @@ use indexmap::IndexMap;
 use itertools::Itertools;
 
 use crate::base::path;
-use crate::engine::walk::{DirListing, DiskTree, FileTree, LocatedPaths, ReadDirStatus, StartDir};
+use crate::engine::walk::{
+    DirListing, DiskTree, FileTree, LocatedStartDirs, ReadDirStatus, StartDir,
+};
 use crate::query::{AttributeMask, EntryKind, InodeAttributes};
 
 /// The path of the copy's top directory, whatever directory it was loaded from.
@@ -78,13 +80,13 @@ impl InMemoryTree {
     }
 
     /// Returns the top of the tree as the only start path of a query.
-    pub fn to_located_paths(&self) -> LocatedPaths {
+    pub fn to_located_paths(&self) -> LocatedStartDirs {
         let start = StartDir {
             kind: self.0.kind,
             device: self.0.attributes.device,
             ..StartDir::without_mounts(ROOT_PATH)
         };
-        LocatedPaths { starts: vec![Arc::new(start)], ..LocatedPaths::default() }
+        LocatedStartDirs { start_dirs: vec![Arc::new(start)], ..LocatedStartDirs::default() }
     }
 
     fn find(&self, base: Option<&InMemoryDirCursor>, name: &[u8]) -> io::Result<&'static Inode> {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use rustix::io::Errno;
 
 use crate::engine::walk::{
-    DirListing, DiskTree, FileTree, PosixPermissions, ReadDirStatus, StartDir, Viewer,
+    DirListing, DiskTree, FileTree, PosixPermissions, QueryingUser, ReadDirStatus, StartDir,
 };
 use crate::query::{AttributeMask, EntryKind, InodeAttributes};
 
@@ -16,11 +16,11 @@ use crate::query::{AttributeMask, EntryKind, InodeAttributes};
 /// a viewer, nothing is checked.
 pub struct PermissionCheckedTree {
     disk: DiskTree,
-    viewer: Option<Arc<Viewer>>,
+    viewer: Option<Arc<QueryingUser>>,
 }
 
 impl PermissionCheckedTree {
-    pub fn new(viewer: Option<Arc<Viewer>>) -> Self {
+    pub fn new(viewer: Option<Arc<QueryingUser>>) -> Self {
         Self { disk: DiskTree::new(), viewer }
     }
 }

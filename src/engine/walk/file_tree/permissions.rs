@@ -112,13 +112,13 @@ impl PosixPermissions {
 
 /// A user whose query may see only what their own file permissions allow.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Viewer {
+pub struct QueryingUser {
     /// The user's id, or `None` if this machine has no account for them.
     pub uid: Option<u32>,
     pub groups: Vec<u32>,
 }
 
-impl Viewer {
+impl QueryingUser {
     /// Returns whether the user may both list a directory and look up its entries. Read permission
     /// alone is not enough, because answers also show the entries' attributes.
     pub fn may_list(&self, dir: &PosixPermissions) -> bool {
@@ -180,7 +180,7 @@ impl Viewer {
         let disk = DiskTree::new();
         let mut cursor = PathCursor::new(given);
         while let Some(name) = cursor.next_name() {
-            let dir = cursor.resolved();
+            let dir = cursor.resolved_prefix();
             let (kind, attributes) = disk.stat_path(dir, AttributeMask::ALL)?;
             if kind != EntryKind::Dir {
                 return Err(Errno::NOTDIR.into());

@@ -9,7 +9,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::SystemTime;
 
-use super::evidence::{self, FingerprintMatch, FingerprintPair};
+use super::evidence::{self, FingerprintMatch, FingerprintsOfBothRounds};
 use crate::base::path;
 use crate::engine::walk::{DirFingerprint, MountSource, Volume, VolumeNameBasis};
 
@@ -20,12 +20,12 @@ const MAX_PROBES_PER_DIR: usize = 64;
 #[derive(Clone, Debug, PartialEq)]
 pub struct ComparedDir {
     /// Identifies the node that has the directory. Any number that differs between nodes will do.
-    pub node: usize,
+    pub node_index: usize,
     pub volume: Volume,
     pub source: MountSource,
     /// Whether this is an NFS export within the server's own root, rather than a mount. If so, the
     /// volume has no name, and its path is the one that clients mount.
-    pub is_export: bool,
+    pub is_server_side_export: bool,
 }
 
 /// A request for the fingerprint of the directory at `relative` beneath the compared directory with
@@ -33,27 +33,27 @@ pub struct ComparedDir {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FingerprintProbe {
     pub dir_index: usize,
-    pub relative: Vec<u8>,
+    pub relative_path: Vec<u8>,
 }
 
 /// The fingerprints that were taken successfully in one pass over all the probes.
-pub type FingerprintRound = HashMap<FingerprintProbe, DirFingerprint>;
+pub type FingerprintsByProbe = HashMap<FingerprintProbe, DirFingerprint>;
 
 /// The result of a [`MountComparison`]: which directories are on the same file system.
 pub struct FileSystemGroups {
     /// For each compared directory, the index of the first directory on the same file system. That
     /// may be its own index.
-    pub representatives: Vec<usize>,
-    pub ambiguities: Vec<Ambiguity>,
+    pub representative_index_by_dir: Vec<usize>,
+    pub ambiguities: Vec<SameFileSystemAmbiguity>,
     /// Whether any fingerprints differed. A second set of fingerprints must confirm such a
     /// difference, since files may have changed in between.
-    pub has_differences: bool,
+    pub has_fingerprint_differences: bool,
 }
 
 /// A pair of directories that could not be classified with certainty. The answer warns that files
 /// of the first may be missing, or counted again under the second.
 #[derive(Debug, PartialEq)]
-pub struct Ambiguity {
+pub struct SameFileSystemAmbiguity {
     pub dir_index: usize,
     pub other_index: usize,
     pub kind: AmbiguityKind,
@@ -66,14 +66,14 @@ pub enum AmbiguityKind {
     /// two.
     NotCompared { is_merged: bool },
     /// The two were treated as one file system, although their listings do not confirm it.
-    MayDiffer,
+    MergedButMayDiffer,
     /// Both directories were counted, although they may be on one file system.
-    MayBeSame,
+    SeparateButMayBeSame,
     /// Both directories were counted because their mount sources differ, but their contents look
     /// the same.
-    LookAlike,
+    DifferentSourcesSameContents,
     /// The first directory is an NFS export, and the second seems to be a client's mount of it.
-    Exported,
+    ExportAndLikelyClientMount,
 }
 
 impl AmbiguityKind {
@@ -93,19 +93,19 @@ impl AmbiguityKind {
                      read in time or its node runs an older version; {outcome}"
                 )
             }
-            Self::MayDiffer => format!(
+            Self::MergedButMayDiffer => format!(
                 "{dir} was taken for the same file system as {other}, but their listings do \
                  not agree, so files may be left out; {ADVICE_IF_DIFFERENT}"
             ),
-            Self::MayBeSame => format!(
+            Self::SeparateButMayBeSame => format!(
                 "{dir} may be the same file system as {other}, so files may be counted twice; \
                  {ADVICE_IF_SAME}"
             ),
-            Self::LookAlike => format!(
+            Self::DifferentSourcesSameContents => format!(
                 "{dir} seems to hold the same files as {other}, but their sources do not name \
                  one server, so files may be counted twice; {ADVICE_IF_SAME}"
             ),
-            Self::Exported => format!(
+            Self::ExportAndLikelyClientMount => format!(
                 "{dir} is exported, and {other} seems to be a mount of it, so files may be \
                  counted twice; set shared-as on the server's root to the source that clients mount"
             ),
@@ -117,16 +117,16 @@ impl AmbiguityKind {
 #[derive(Clone, Copy, PartialEq)]
 enum SourceRelation {
     /// Both directories are on the same device of the same kernel.
-    Identical,
+    SameKernelDevice,
     /// The configuration declares with `shared-as` that both are on one file system.
-    Declared,
+    DeclaredSameInConfig,
     /// The directories are on one file system if their fingerprints match.
     SameIfFingerprintsMatch { is_presumed_same: bool },
     /// The mounts have the same file system type. They are never merged, but the answer warns if
     /// their contents look the same.
-    SameFamily,
+    SameFileSystemTypeOnly,
     /// One directory is an NFS export, and the other may be a mount of it.
-    Exported,
+    ExportAndPossibleClient,
 }
 
 impl SourceRelation {
@@ -141,31 +141,36 @@ impl SourceRelation {
             return None;
         }
         let either_has = |bases: &[VolumeNameBasis]| {
-            bases.contains(&outer.source.basis) || bases.contains(&inner.source.basis)
+            bases.contains(&outer.source.volume_name_basis)
+                || bases.contains(&inner.source.volume_name_basis)
         };
-        if outer.is_export || inner.is_export {
-            return either_has(&[Server, Loopback, DeclaredByClient]).then_some(Self::Exported);
+        if outer.is_server_side_export || inner.is_server_side_export {
+            return either_has(&[Server, Loopback, DeclaredByClient])
+                .then_some(Self::ExportAndPossibleClient);
         }
         if outer.volume.file_system == inner.volume.file_system {
             let relation = if either_has(&[DeclaredByClient, DeclaredByServer]) {
-                Self::Declared
+                Self::DeclaredSameInConfig
             } else if either_has(&[Device]) {
-                Self::Identical
+                Self::SameKernelDevice
             } else {
                 Self::SameIfFingerprintsMatch { is_presumed_same: either_has(&[Server, LocalPath]) }
             };
             return Some(relation);
         }
-        if outer.source.family.is_empty() || outer.source.family != inner.source.family {
+        if outer.source.file_system_family.is_empty()
+            || outer.source.file_system_family != inner.source.file_system_family
+        {
             return None;
         }
         if outer.source.is_clustered && inner.source.is_clustered {
-            let name = &outer.source.cluster_name;
-            let is_presumed_same = name.is_some() && *name == inner.source.cluster_name;
+            let name = &outer.source.storage_cluster_fs_name;
+            let is_presumed_same = name.is_some() && *name == inner.source.storage_cluster_fs_name;
             return Some(Self::SameIfFingerprintsMatch { is_presumed_same });
         }
         let has_same_path = outer.volume.inner_path == inner.volume.inner_path;
-        (outer.node != inner.node && has_same_path).then_some(Self::SameFamily)
+        (outer.node_index != inner.node_index && has_same_path)
+            .then_some(Self::SameFileSystemTypeOnly)
     }
 }
 
@@ -183,7 +188,7 @@ impl MountComparison {
         for (outer_index, outer) in self.dirs.iter().enumerate() {
             for (inner_index, inner) in self.dirs.iter().enumerate() {
                 let Some(relation) = SourceRelation::between(outer, inner) else { continue };
-                if outer_index != inner_index && relation != SourceRelation::Identical {
+                if outer_index != inner_index && relation != SourceRelation::SameKernelDevice {
                     wanted.entry(outer_index).or_default().insert(relative_path(outer, inner));
                     wanted.entry(inner_index).or_default().insert(b"");
                 }
@@ -192,7 +197,7 @@ impl MountComparison {
         let mut probes = Vec::new();
         for (dir_index, paths) in wanted {
             for relative in paths.into_iter().take(MAX_PROBES_PER_DIR) {
-                probes.push(FingerprintProbe { dir_index, relative: relative.to_vec() });
+                probes.push(FingerprintProbe { dir_index, relative_path: relative.to_vec() });
             }
         }
         probes
@@ -200,21 +205,21 @@ impl MountComparison {
 
     /// Groups the directories, given two rounds of fingerprints. The second round must have begun
     /// after the first ended. To learn whether a second round is needed, pass the first twice and
-    /// check `has_differences`.
+    /// check `has_fingerprint_differences`.
     pub fn group_by_file_system(
         &self,
-        first: &FingerprintRound,
-        second: &FingerprintRound,
+        first: &FingerprintsByProbe,
+        second: &FingerprintsByProbe,
     ) -> FileSystemGroups {
         let mut builder = GroupBuilder {
             dirs: &self.dirs,
-            rounds: [first, second],
+            fingerprint_rounds: [first, second],
             now: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_nanos() as i64),
             representatives: Vec::new(),
             groups: FileSystemGroups {
-                representatives: (0..self.dirs.len()).collect(),
+                representative_index_by_dir: (0..self.dirs.len()).collect(),
                 ambiguities: Vec::new(),
-                has_differences: false,
+                has_fingerprint_differences: false,
             },
         };
         // Each directory is compared only with the representatives of earlier groups, so the
@@ -225,12 +230,12 @@ impl MountComparison {
             let ComparedDir { volume, source, .. } = &self.dirs[*index];
             (
                 volume.inner_path.len(),
-                source.basis != VolumeNameBasis::DeclaredByServer,
+                source.volume_name_basis != VolumeNameBasis::DeclaredByServer,
                 !readable.contains(index),
             )
         });
         let (exports, mounts): (Vec<usize>, Vec<usize>) =
-            order.into_iter().partition(|&index| self.dirs[index].is_export);
+            order.into_iter().partition(|&index| self.dirs[index].is_server_side_export);
         for &mount in &mounts {
             builder.assign_to_group(mount);
         }
@@ -249,7 +254,7 @@ fn relative_path<'a>(outer: &ComparedDir, inner: &'a ComparedDir) -> &'a [u8] {
 /// The working state of [`MountComparison::group_by_file_system`].
 struct GroupBuilder<'a> {
     dirs: &'a [ComparedDir],
-    rounds: [&'a FingerprintRound; 2],
+    fingerprint_rounds: [&'a FingerprintsByProbe; 2],
     now: i64,
     /// The directories placed so far that are not on the file system of any earlier directory.
     representatives: Vec<usize>,
@@ -268,10 +273,11 @@ impl GroupBuilder<'_> {
                 continue;
             };
             let (is_merged, kind) = self.decide_whether_to_merge(relation, other_index, dir_index);
-            let ambiguity = kind.map(|kind| Ambiguity { dir_index, other_index, kind });
+            let ambiguity =
+                kind.map(|kind| SameFileSystemAmbiguity { dir_index, other_index, kind });
             match (is_merged, ambiguity) {
                 (true, None) => {
-                    self.groups.representatives[dir_index] = other_index;
+                    self.groups.representative_index_by_dir[dir_index] = other_index;
                     return;
                 }
                 (true, ambiguity) => best_guess = best_guess.or(ambiguity),
@@ -279,7 +285,7 @@ impl GroupBuilder<'_> {
             }
         }
         match &best_guess {
-            Some(guess) => self.groups.representatives[dir_index] = guess.other_index,
+            Some(guess) => self.groups.representative_index_by_dir[dir_index] = guess.other_index,
             None => self.representatives.push(dir_index),
         }
         self.groups.ambiguities.extend(best_guess.or(unmerged_ambiguity));
@@ -294,27 +300,30 @@ impl GroupBuilder<'_> {
         inner: usize,
     ) -> (bool, Option<AmbiguityKind>) {
         match relation {
-            SourceRelation::Identical => (true, None),
-            SourceRelation::Declared => {
-                let result = self.compare(outer, inner, true);
+            SourceRelation::SameKernelDevice => (true, None),
+            SourceRelation::DeclaredSameInConfig => {
+                let result = self.compare_dir_fingerprints(outer, inner, true);
                 let differs = result.is_some_and(|result| !result.is_same());
-                (true, differs.then_some(AmbiguityKind::MayDiffer))
+                (true, differs.then_some(AmbiguityKind::MergedButMayDiffer))
             }
             SourceRelation::SameIfFingerprintsMatch { is_presumed_same: is_merged } => {
-                match self.compare(outer, inner, is_merged) {
+                match self.compare_dir_fingerprints(outer, inner, is_merged) {
                     None => (is_merged, Some(AmbiguityKind::NotCompared { is_merged })),
                     Some(FingerprintMatch::Same) => (true, None),
-                    Some(FingerprintMatch::ProbablySame) => (true, Some(AmbiguityKind::MayDiffer)),
+                    Some(FingerprintMatch::ProbablySame) => {
+                        (true, Some(AmbiguityKind::MergedButMayDiffer))
+                    }
                     Some(FingerprintMatch::ProbablyDifferent) => {
-                        (false, Some(AmbiguityKind::MayBeSame))
+                        (false, Some(AmbiguityKind::SeparateButMayBeSame))
                     }
                     Some(FingerprintMatch::Different) => (false, None),
                 }
             }
-            SourceRelation::SameFamily | SourceRelation::Exported => {
-                let is_alike =
-                    self.compare(outer, inner, false).is_some_and(FingerprintMatch::is_same);
-                (false, is_alike.then_some(AmbiguityKind::LookAlike))
+            SourceRelation::SameFileSystemTypeOnly | SourceRelation::ExportAndPossibleClient => {
+                let is_alike = self
+                    .compare_dir_fingerprints(outer, inner, false)
+                    .is_some_and(FingerprintMatch::is_same);
+                (false, is_alike.then_some(AmbiguityKind::DifferentSourcesSameContents))
             }
         }
     }
@@ -323,9 +332,10 @@ impl GroupBuilder<'_> {
     /// know by what name its clients call it, so only the path and the listing can tell.
     fn warn_about_export_clients(&mut self, export: usize, mounts: &[usize]) {
         for &client in mounts {
-            let representative = &self.dirs[self.groups.representatives[client]];
-            let is_declared = representative.source.basis == VolumeNameBasis::DeclaredByServer
-                && representative.node == self.dirs[export].node;
+            let representative = &self.dirs[self.groups.representative_index_by_dir[client]];
+            let is_declared = representative.source.volume_name_basis
+                == VolumeNameBasis::DeclaredByServer
+                && representative.node_index == self.dirs[export].node_index;
             if is_declared {
                 continue;
             }
@@ -334,11 +344,13 @@ impl GroupBuilder<'_> {
                 SourceRelation::between(&self.dirs[outer], &self.dirs[inner]).is_some()
             });
             let Some((outer, inner)) = pair else { continue };
-            if self.compare(outer, inner, false) != Some(FingerprintMatch::Different) {
-                let ambiguity = Ambiguity {
+            if self.compare_dir_fingerprints(outer, inner, false)
+                != Some(FingerprintMatch::Different)
+            {
+                let ambiguity = SameFileSystemAmbiguity {
                     dir_index: export,
                     other_index: client,
-                    kind: AmbiguityKind::Exported,
+                    kind: AmbiguityKind::ExportAndLikelyClientMount,
                 };
                 self.groups.ambiguities.push(ambiguity);
             }
@@ -346,7 +358,7 @@ impl GroupBuilder<'_> {
     }
 
     /// Compares the fingerprints of two directories. Returns `None` if a fingerprint is missing.
-    fn compare(
+    fn compare_dir_fingerprints(
         &mut self,
         outer: usize,
         inner: usize,
@@ -359,14 +371,18 @@ impl GroupBuilder<'_> {
             is_presumed_same,
             self.now,
         );
-        self.groups.has_differences |= result != FingerprintMatch::Same;
+        self.groups.has_fingerprint_differences |= result != FingerprintMatch::Same;
         Some(result)
     }
 
     /// Returns the fingerprints of one directory from both rounds.
-    fn fingerprint_pair(&self, dir_index: usize, relative: &[u8]) -> Option<FingerprintPair<'_>> {
-        let probe = FingerprintProbe { dir_index, relative: relative.to_vec() };
-        Some([self.rounds[0].get(&probe)?, self.rounds[1].get(&probe)?])
+    fn fingerprint_pair(
+        &self,
+        dir_index: usize,
+        relative: &[u8],
+    ) -> Option<FingerprintsOfBothRounds<'_>> {
+        let probe = FingerprintProbe { dir_index, relative_path: relative.to_vec() };
+        Some([self.fingerprint_rounds[0].get(&probe)?, self.fingerprint_rounds[1].get(&probe)?])
     }
 }
 
@@ -384,7 +400,12 @@ mod tests {
         let mount = Mount::parse(line.as_bytes()).unwrap();
         let mut volume = Volume::from_mount(Some(&mount), b"/mnt", node as u64);
         volume.file_system = volume.file_system.replace(&*KERNEL_BOOT_ID, &format!("boot-{node}"));
-        ComparedDir { node, volume, source: mount.describe_source(), is_export: false }
+        ComparedDir {
+            node_index: node,
+            volume,
+            source: mount.describe_source(),
+            is_server_side_export: false,
+        }
     }
 
     /// Groups the mounts of ten nodes. `file` returns the name of the only file that a node sees,
@@ -429,7 +450,7 @@ mod tests {
     fn a_cluster_file_system_on_ten_nodes_is_one() {
         for line in SHARED_MOUNT_LINES {
             let groups = group_ten_nodes(line, |_| Some('a'));
-            assert_eq!(groups.representatives, [0; 10], "{}", line(0));
+            assert_eq!(groups.representative_index_by_dir, [0; 10], "{}", line(0));
             assert_eq!(groups.ambiguities, []);
         }
     }
@@ -438,7 +459,12 @@ mod tests {
     fn two_cluster_file_systems_with_the_same_lines_are_two() {
         for line in SHARED_MOUNT_LINES {
             let groups = group_ten_nodes(line, |node| Some(['a', 'b'][node % 2]));
-            assert_eq!(groups.representatives, [0, 1, 0, 1, 0, 1, 0, 1, 0, 1], "{}", line(0));
+            assert_eq!(
+                groups.representative_index_by_dir,
+                [0, 1, 0, 1, 0, 1, 0, 1, 0, 1],
+                "{}",
+                line(0)
+            );
         }
     }
 
@@ -460,9 +486,12 @@ mod tests {
         for line in ["nfs4 127.0.0.1:/ rw", "fuse mountpoint-s3 ro", "fuse.mergerfs 1:2 rw"] {
             let groups =
                 group_ten_nodes(|_| line.into(), |node| char::from_digit(node.max(1) as u32, 10));
-            assert_eq!(groups.representatives, Vec::from_iter(0..10));
-            let ambiguity =
-                Ambiguity { dir_index: 1, other_index: 0, kind: AmbiguityKind::LookAlike };
+            assert_eq!(groups.representative_index_by_dir, Vec::from_iter(0..10));
+            let ambiguity = SameFileSystemAmbiguity {
+                dir_index: 1,
+                other_index: 0,
+                kind: AmbiguityKind::DifferentSourcesSameContents,
+            };
             assert_eq!(groups.ambiguities, [ambiguity]);
         }
     }
@@ -474,10 +503,13 @@ mod tests {
         {
             let groups = group_ten_nodes(|_| line.into(), |node| (node != 0).then_some('a'));
 
-            assert_eq!(groups.representatives[0], usize::from(is_merged), "{line}");
-            assert_eq!(groups.representatives[1..], [1; 9]);
+            assert_eq!(groups.representative_index_by_dir[0], usize::from(is_merged), "{line}");
+            assert_eq!(groups.representative_index_by_dir[1..], [1; 9]);
             let kind = AmbiguityKind::NotCompared { is_merged };
-            assert_eq!(groups.ambiguities, [Ambiguity { dir_index: 0, other_index: 1, kind }]);
+            assert_eq!(
+                groups.ambiguities,
+                [SameFileSystemAmbiguity { dir_index: 0, other_index: 1, kind }]
+            );
         }
     }
 
@@ -488,8 +520,10 @@ mod tests {
 
         let probes = MountComparison { dirs }.required_probes();
 
-        let probe =
-            |dir_index, relative: &str| FingerprintProbe { dir_index, relative: relative.into() };
+        let probe = |dir_index, relative: &str| FingerprintProbe {
+            dir_index,
+            relative_path: relative.into(),
+        };
         assert_eq!(probes, [probe(0, ""), probe(1, "a/b")]);
     }
 }

@@ -17,7 +17,7 @@ const MAX_CLIENT_CACHE_AGE_NANOS: i64 = 3600 * NANOS_PER_SECOND;
 const SIZE_TOLERANCE_DIVISOR: u64 = 64;
 
 /// The first and the second fingerprint of one directory, taken through one mount.
-pub type FingerprintPair<'a> = [&'a DirFingerprint; 2];
+pub type FingerprintsOfBothRounds<'a> = [&'a DirFingerprint; 2];
 
 /// Whether two mounts show the same files, and how certain that is.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,7 +34,7 @@ impl FingerprintMatch {
     }
 
     /// Returns the result to use when the fingerprints do not decide the question.
-    pub fn presumed(is_presumed_same: bool) -> Self {
+    pub fn from_presumption(is_presumed_same: bool) -> Self {
         if is_presumed_same { Self::ProbablySame } else { Self::ProbablyDifferent }
     }
 }
@@ -42,12 +42,12 @@ impl FingerprintMatch {
 /// Decides whether two mounts show the same files. `is_presumed_same` says whether their sources
 /// name the same server. `now` is in nanoseconds since 1970.
 pub fn compare_fingerprints(
-    one: FingerprintPair<'_>,
-    other: FingerprintPair<'_>,
+    one: FingerprintsOfBothRounds<'_>,
+    other: FingerprintsOfBothRounds<'_>,
     is_presumed_same: bool,
     now: i64,
 ) -> FingerprintMatch {
-    if one[0].device == other[0].device {
+    if one[0].boot_id_and_device == other[0].boot_id_and_device {
         return FingerprintMatch::Same;
     }
     let ids_differ = |id: fn(&DirFingerprint) -> u64| {
@@ -60,7 +60,7 @@ pub fn compare_fingerprints(
     }
     let has_same_fsid = one[0].fsid != 0 && one[0].fsid == other[0].fsid;
     let diff = ListingDiff::from_fingerprints(one, other);
-    let result = diff.to_match(
+    let result = diff.to_match_verdict(
         is_presumed_same || has_same_fsid,
         now.saturating_sub(MAX_CLIENT_CACHE_AGE_NANOS),
     );
@@ -79,8 +79,8 @@ pub fn compare_fingerprints(
 /// Returns whether `differ` holds between each fingerprint of one mount and each fingerprint of the
 /// other.
 fn differs_in_every_pair(
-    one: FingerprintPair<'_>,
-    other: FingerprintPair<'_>,
+    one: FingerprintsOfBothRounds<'_>,
+    other: FingerprintsOfBothRounds<'_>,
     differ: impl Fn(&DirFingerprint, &DirFingerprint) -> bool,
 ) -> bool {
     one.iter().all(|left| other.iter().all(|right| differ(left, right)))
@@ -89,10 +89,11 @@ fn differs_in_every_pair(
 fn sizes_differ(left: &DirFingerprint, right: &DirFingerprint) -> bool {
     let are_comparable =
         left.file_system_type == right.file_system_type && left.export_dir == right.export_dir;
-    let smaller = left.size.min(right.size);
+    let smaller = left.file_system_bytes.min(right.file_system_bytes);
     are_comparable
         && smaller != 0
-        && left.size.abs_diff(right.size) > smaller / SIZE_TOLERANCE_DIVISOR
+        && left.file_system_bytes.abs_diff(right.file_system_bytes)
+            > smaller / SIZE_TOLERANCE_DIVISOR
 }
 
 /// Whether one fingerprint lists a directory entry, shows that it is absent, or does not cover it.
@@ -105,10 +106,12 @@ enum EntryPresence {
 
 impl EntryPresence {
     fn in_fingerprint(fingerprint: &DirFingerprint, directory: u64, entry: u64) -> Self {
-        let Some(listed) = fingerprint.directories.get(&directory) else { return Self::Unknown };
+        let Some(listed) = fingerprint.listings_by_path_hash.get(&directory) else {
+            return Self::Unknown;
+        };
         match listed.entries.get(&entry) {
             Some(found) => Self::Present(*found),
-            None if entry < listed.complete_below => Self::Absent,
+            None if entry < listed.complete_below_hash => Self::Absent,
             None => Self::Unknown,
         }
     }
@@ -127,42 +130,51 @@ struct ListingDiff {
     /// The files that both mounts showed with the same size and times.
     matching_files: Vec<ListedEntry>,
     /// For each mount, the entries that it showed both times and the other mount never showed.
-    only_in: [Vec<ListedEntry>; 2],
+    entries_only_in_each_mount: [Vec<ListedEntry>; 2],
     /// For each mount, the files that are newer in it than in the other mount, and that did not
     /// change between the rounds.
-    newer_in: [Vec<ListedEntry>; 2],
+    files_newer_in_each_mount: [Vec<ListedEntry>; 2],
     /// Whether any entry changed between the first and the second round.
-    is_changing: bool,
+    has_changed_between_rounds: bool,
     /// Whether only one mount showed some file that was changing, so that it may have been created
     /// and deleted in between.
     has_transient_file: bool,
-    is_empty: [bool; 2],
+    is_each_mount_empty: [bool; 2],
 }
 
 impl ListingDiff {
-    fn from_fingerprints(one: FingerprintPair<'_>, other: FingerprintPair<'_>) -> Self {
+    fn from_fingerprints(
+        one: FingerprintsOfBothRounds<'_>,
+        other: FingerprintsOfBothRounds<'_>,
+    ) -> Self {
         let mut paths = BTreeSet::new();
         for (&directory, listed) in
-            one.iter().chain(&other).flat_map(|fingerprint| &fingerprint.directories)
+            one.iter().chain(&other).flat_map(|fingerprint| &fingerprint.listings_by_path_hash)
         {
             paths.extend(listed.entries.keys().map(|&entry| (directory, entry)));
         }
         let is_empty = |fingerprint: &DirFingerprint| {
-            fingerprint.directories.values().all(|dir| dir.entries.is_empty())
+            fingerprint.listings_by_path_hash.values().all(|dir| dir.entries.is_empty())
         };
-        let mut diff = Self { is_empty: [is_empty(one[1]), is_empty(other[1])], ..Self::default() };
+        let mut diff =
+            Self { is_each_mount_empty: [is_empty(one[1]), is_empty(other[1])], ..Self::default() };
         let has_same_type = one[0].file_system_type == other[0].file_system_type;
         for (directory, entry) in paths {
-            let presences = |fingerprints: FingerprintPair| {
+            let presences = |fingerprints: FingerprintsOfBothRounds| {
                 fingerprints
                     .map(|fingerprint| EntryPresence::in_fingerprint(fingerprint, directory, entry))
             };
-            diff.add(presences(one), presences(other), has_same_type);
+            diff.compare_and_record_entry(presences(one), presences(other), has_same_type);
         }
         diff
     }
 
-    fn add(&mut self, one: [EntryPresence; 2], other: [EntryPresence; 2], has_same_type: bool) {
+    fn compare_and_record_entry(
+        &mut self,
+        one: [EntryPresence; 2],
+        other: [EntryPresence; 2],
+        has_same_type: bool,
+    ) {
         use EntryPresence::{Absent, Present};
 
         let files = |presences: [EntryPresence; 2]| {
@@ -176,7 +188,7 @@ impl ListingDiff {
             return;
         }
         let is_unchanged = one[0] == one[1] && other[0] == other[1];
-        self.is_changing |= !is_unchanged;
+        self.has_changed_between_rounds |= !is_unchanged;
         match (one, other) {
             ([Present(_), Present(entry)], [Absent, Absent])
             | ([Absent, Absent], [Present(_), Present(entry)])
@@ -184,15 +196,19 @@ impl ListingDiff {
             {
                 self.has_transient_file = true;
             }
-            ([Present(_), Present(entry)], [Absent, Absent]) => self.only_in[0].push(entry),
-            ([Absent, Absent], [Present(_), Present(entry)]) => self.only_in[1].push(entry),
+            ([Present(_), Present(entry)], [Absent, Absent]) => {
+                self.entries_only_in_each_mount[0].push(entry)
+            }
+            ([Absent, Absent], [Present(_), Present(entry)]) => {
+                self.entries_only_in_each_mount[1].push(entry)
+            }
             ([_, Present(left)], [_, Present(right)])
                 if is_unchanged && left.is_file && right.is_file =>
             {
                 if changed_at(&left) > changed_at(&right) {
-                    self.newer_in[0].push(left);
+                    self.files_newer_in_each_mount[0].push(left);
                 } else {
-                    self.newer_in[1].push(right);
+                    self.files_newer_in_each_mount[1].push(right);
                 }
             }
             _ => {}
@@ -201,9 +217,15 @@ impl ListingDiff {
 
     /// Draws the conclusion from the differences. Changes made after the time `recent` may not have
     /// reached every client's cache yet.
-    fn to_match(&self, is_presumed_same: bool, recent: i64) -> FingerprintMatch {
-        let names_differ = self.only_in.iter().any(|entries| !entries.is_empty());
-        let mut differences = self.only_in.iter().chain(&self.newer_in).flatten().peekable();
+    fn to_match_verdict(&self, is_presumed_same: bool, recent: i64) -> FingerprintMatch {
+        let names_differ =
+            self.entries_only_in_each_mount.iter().any(|entries| !entries.is_empty());
+        let mut differences = self
+            .entries_only_in_each_mount
+            .iter()
+            .chain(&self.files_newer_in_each_mount)
+            .flatten()
+            .peekable();
         let has_differences = differences.peek().is_some();
         let has_recent_difference = differences.any(|entry| changed_at(entry) > recent);
 
@@ -217,17 +239,19 @@ impl ListingDiff {
             };
         }
         // In the remaining cases, no file was seen to be the same in both mounts.
-        if self.is_empty.contains(&true) && !self.is_changing {
+        if self.is_each_mount_empty.contains(&true) && !self.has_changed_between_rounds {
             // An empty directory adds nothing to an answer, so it is always safe to treat the two
             // mounts as different and count both.
             let is_same = is_presumed_same && !has_differences;
             return if is_same { FingerprintMatch::Same } else { FingerprintMatch::Different };
         }
         match (has_differences, has_recent_difference) {
-            (false, _) if self.has_transient_file => FingerprintMatch::presumed(is_presumed_same),
+            (false, _) if self.has_transient_file => {
+                FingerprintMatch::from_presumption(is_presumed_same)
+            }
             (false, _) if is_presumed_same => FingerprintMatch::Same,
-            (false, _) => FingerprintMatch::presumed(self.is_changing),
-            (true, true) if !names_differ => FingerprintMatch::presumed(is_presumed_same),
+            (false, _) => FingerprintMatch::from_presumption(self.has_changed_between_rounds),
+            (true, true) if !names_differ => FingerprintMatch::from_presumption(is_presumed_same),
             (true, true) if is_presumed_same => FingerprintMatch::ProbablyDifferent,
             (true, _) => FingerprintMatch::Different,
         }
@@ -240,12 +264,15 @@ impl ListingDiff {
         let is_new = |entry: &ListedEntry| changed_at(entry) > since;
         let has_only_gained_new_entries = |later: usize| {
             let is_renamed = |entry: &ListedEntry| {
-                let mut lost = self.only_in[1 - later].iter();
+                let mut lost = self.entries_only_in_each_mount[1 - later].iter();
                 lost.any(|old| (old.size, old.mtime) == (entry.size, entry.mtime))
             };
-            self.only_in[later].iter().all(|entry| is_new(entry) || is_renamed(entry))
+            self.entries_only_in_each_mount[later]
+                .iter()
+                .all(|entry| is_new(entry) || is_renamed(entry))
         };
-        self.newer_in.iter().flatten().all(is_new) && (0..2).any(has_only_gained_new_entries)
+        self.files_newer_in_each_mount.iter().flatten().all(is_new)
+            && (0..2).any(has_only_gained_new_entries)
     }
 }
 
@@ -271,7 +298,7 @@ pub(super) mod tests {
     use super::FingerprintMatch::*;
     use super::*;
     use crate::engine::walk::ListedDirectory;
-    use crate::testing::property_config;
+    use crate::testing::seeded_proptest_config;
 
     const NOW: i64 = 1_000_000 * NANOS_PER_SECOND;
     const OLD: i64 = 100_000;
@@ -283,8 +310,12 @@ pub(super) mod tests {
             (u64::from(name), ListedEntry { is_file: true, size: 1, mtime: time, ctime: time })
         };
         let entries = files.iter().map(entry).collect();
-        let directories = [(0, ListedDirectory { complete_below: u64::MAX, entries })].into();
-        DirFingerprint { device: device.into(), directories, ..DirFingerprint::default() }
+        let directories = [(0, ListedDirectory { complete_below_hash: u64::MAX, entries })].into();
+        DirFingerprint {
+            boot_id_and_device: device.into(),
+            listings_by_path_hash: directories,
+            ..DirFingerprint::default()
+        }
     }
 
     /// Returns the results for sources that name no common server, and for sources that do.
@@ -340,7 +371,7 @@ pub(super) mod tests {
     #[test]
     fn sizes_and_ids_tell_equal_listings_apart() {
         let fingerprint_with = |device, size, fsid, inode| DirFingerprint {
-            size,
+            file_system_bytes: size,
             fsid,
             inode,
             ..fingerprint_of_files(device, &[('a', OLD)])
@@ -364,7 +395,7 @@ pub(super) mod tests {
     }
 
     proptest! {
-        #![proptest_config(property_config(2000))]
+        #![proptest_config(seeded_proptest_config(2000))]
 
         #[test]
         fn changes_between_fingerprints_never_split_a_file_system(
@@ -381,7 +412,7 @@ pub(super) mod tests {
                         files.push((name, age));
                     }
                 }
-                taken.push(DirFingerprint { size: 1000, ..fingerprint_of_files(device, &files) });
+                taken.push(DirFingerprint { file_system_bytes: 1000, ..fingerprint_of_files(device, &files) });
             }
 
             let one = [&taken[0], &taken[2]];

@@ -31,7 +31,7 @@ pub const FINGERPRINT_TIMEOUT: Duration = Duration::from_secs(3);
 /// On a slow mount, a fingerprint stops after this time and keeps what it has read.
 const READ_TIME_LIMIT: Duration = Duration::from_secs(1);
 /// The maximum number of names that a fingerprint lists in one directory.
-const MAX_NAMES_READ: usize = 4096;
+const MAX_NAMES_READ_PER_DIR: usize = 4096;
 /// The maximum number of entries that a fingerprint keeps of one directory.
 const MAX_ENTRIES_KEPT: usize = 64;
 /// A fingerprint reads subdirectories until it has seen this many files, or has read
@@ -42,12 +42,12 @@ const MAX_DIRECTORIES: usize = 16;
 /// Names that fingerprints ignore. Not every client sees these directories, and entering one may
 /// mount a snapshot.
 ///
-/// This is more than the walk's own rule, `StartDir::boundary_by_name`, skips. The two mounts being
+/// This is more than the walk's own rule, `StartDir::snapshot_dir_boundary_by_name`, skips. The two mounts being
 /// compared may be of different types, so the names are ignored on every file system.
 const SNAPSHOT_DIRECTORIES: [&[u8]; 4] = [b".zfs", b".snap", b".snapshot", b".snapshots"];
 /// File system types whose inode numbers are the same on every machine. Most FUSE programs invent
 /// theirs.
-const TYPES_WITH_SHARED_INODES: [&str; 7] =
+const TYPES_WITH_CLUSTER_WIDE_INODES: [&str; 7] =
     ["nfs", "nfs4", "ceph", "lustre", "gpfs", "gfs2", "ocfs2"];
 /// File system types whose `f_fsid` comes from a UUID on the disk. For other types it can differ
 /// between clients.
@@ -58,19 +58,19 @@ const TYPES_WITH_SHARED_FSID: [&str; 2] = ["gfs2", "ocfs2"];
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct DirFingerprint {
     /// The boot id of the running kernel, followed by the mount's device number.
-    pub device: String,
+    pub boot_id_and_device: String,
     /// The file system type, as the mount table spells it.
     pub file_system_type: String,
     /// The directory of the export that is mounted. A server may report a quota on that directory
     /// as the file system's size.
     pub export_dir: Vec<u8>,
     /// The size of the file system in bytes. Like `fsid` and `inode`, it is 0 if it is unknown.
-    pub size: u64,
+    pub file_system_bytes: u64,
     pub fsid: u64,
     pub inode: u64,
     /// The directories that were listed, keyed by the hash of their path. The top directory has the
     /// key 0.
-    pub directories: BTreeMap<u64, ListedDirectory>,
+    pub listings_by_path_hash: BTreeMap<u64, ListedDirectory>,
 }
 
 /// The sampled entries of one directory in a fingerprint.
@@ -78,7 +78,7 @@ pub struct DirFingerprint {
 pub struct ListedDirectory {
     /// The sample includes every entry whose hash is below this value, so such an entry does not
     /// exist if it is not listed.
-    pub complete_below: u64,
+    pub complete_below_hash: u64,
     /// The sampled entries, keyed by the hash of their path.
     pub entries: BTreeMap<u64, ListedEntry>,
 }
@@ -102,7 +102,7 @@ pub struct FingerprintTarget {
     pub real_path: Vec<u8>,
     /// The path of the target relative to `real_path`. A target that a walk would not enter counts
     /// as an empty directory.
-    pub relative: Vec<u8>,
+    pub relative_path: Vec<u8>,
 }
 
 /// Takes a fingerprint of each target. It returns by the deadline, with `None` for each target that
@@ -115,9 +115,9 @@ pub fn take_fingerprints(
     let mounts = MountTable::read().unwrap_or_default();
     let job = Arc::new(FingerprintJob { targets, mounts, fingerprints });
     let mut pool = ThreadPool::new(job.clone());
-    let tasks =
-        (0..job.targets.len()).filter(|&task| !watchdog::is_domain_hung(job.failure_domain(&task)));
-    match pool.push(tasks) {
+    let tasks = (0..job.targets.len())
+        .filter(|&task| !watchdog::is_failure_domain_hung(job.failure_domain(&task)));
+    match pool.push_tasks(tasks) {
         Ok(()) => pool.wait_until_done(Some(deadline)),
         Err(error) => debug!(%error, "cannot take fingerprints"),
     }
@@ -154,7 +154,7 @@ impl PoolJob for FingerprintJob {
             heartbeat: &thread.heartbeat,
             deadline: Instant::now() + READ_TIME_LIMIT,
             files_seen: 0,
-            directories: BTreeMap::new(),
+            listings_by_path_hash: BTreeMap::new(),
         };
         match reader.read(target) {
             Ok(fingerprint) => {
@@ -176,64 +176,76 @@ struct FingerprintReader<'a> {
     heartbeat: &'a ThreadHeartbeat,
     deadline: Instant,
     files_seen: usize,
-    directories: BTreeMap<u64, ListedDirectory>,
+    listings_by_path_hash: BTreeMap<u64, ListedDirectory>,
 }
 
 impl FingerprintReader<'_> {
     fn read(mut self, target: &FingerprintTarget) -> io::Result<DirFingerprint> {
         let file_system_type = self.mount.file_system_type.as_str();
         let mut fingerprint = DirFingerprint {
-            device: format!("{} {}", *KERNEL_BOOT_ID, self.mount.device),
+            boot_id_and_device: format!("{} {}", *KERNEL_BOOT_ID, self.mount.device),
             file_system_type: file_system_type.into(),
-            export_dir: Volume::from_mount(Some(self.mount), &self.mount.point, 0).inner_path,
+            export_dir: Volume::from_mount(Some(self.mount), &self.mount.mount_point, 0).inner_path,
             ..DirFingerprint::default()
         };
         let Some(dir) = self.open(target)? else {
-            let empty = ListedDirectory { complete_below: u64::MAX, entries: BTreeMap::new() };
-            fingerprint.directories.insert(0, empty);
+            let empty = ListedDirectory { complete_below_hash: u64::MAX, entries: BTreeMap::new() };
+            fingerprint.listings_by_path_hash.insert(0, empty);
             return Ok(fingerprint);
         };
         // Some FUSE programs cannot report their size, so a failure here leaves the size unknown.
-        if let Ok(usage) = self.heartbeat.monitor_call(|| fs::fstatvfs(&dir)) {
-            fingerprint.size = usage.f_blocks.saturating_mul(usage.f_frsize);
+        if let Ok(usage) = self.heartbeat.run_monitored_syscall(|| fs::fstatvfs(&dir)) {
+            fingerprint.file_system_bytes = usage.f_blocks.saturating_mul(usage.f_frsize);
             fingerprint.fsid =
                 if TYPES_WITH_SHARED_FSID.contains(&file_system_type) { usage.f_fsid } else { 0 };
         }
-        // This `stat` also makes an NFS client drop its cached listing of the directory, if that is
+        // This `stat_bypassing_cache` also makes an NFS client drop its cached listing of the directory, if that is
         // out of date.
-        let inode = self.stat(&dir, c"")?.stx_ino;
+        let inode = self.stat_bypassing_cache(&dir, c"")?.stx_ino;
         fingerprint.inode =
-            if TYPES_WITH_SHARED_INODES.contains(&file_system_type) { inode } else { 0 };
-        self.list(&dir, &path::join(&target.real_path, &target.relative), 0)?;
-        Ok(DirFingerprint { directories: self.directories, ..fingerprint })
+            if TYPES_WITH_CLUSTER_WIDE_INODES.contains(&file_system_type) { inode } else { 0 };
+        self.add_listings_recursively(
+            &dir,
+            &path::join(&target.real_path, &target.relative_path),
+            0,
+        )?;
+        Ok(DirFingerprint { listings_by_path_hash: self.listings_by_path_hash, ..fingerprint })
     }
 
     /// Opens the target directory, or returns `None` if a walk from `target.real_path` would not
     /// reach it.
     fn open(&self, target: &FingerprintTarget) -> io::Result<Option<OwnedFd>> {
-        let mut dir =
-            self.heartbeat.monitor_call(|| DiskTree::new().open(None, &target.real_path))?;
+        let mut dir = self
+            .heartbeat
+            .run_monitored_syscall(|| DiskTree::new().open(None, &target.real_path))?;
         let mut real_path = target.real_path.clone();
-        for name in path::components(&target.relative) {
+        for name in path::components(&target.relative_path) {
             path::push(&mut real_path, name);
             if self.is_mount_point(&real_path) || SNAPSHOT_DIRECTORIES.contains(&name) {
                 return Ok(None);
             }
-            match self.stat(&dir, &CString::new(name)?) {
+            match self.stat_bypassing_cache(&dir, &CString::new(name)?) {
                 Ok(statx) if is_plain_directory(&statx) => {}
                 Ok(_) | Err(Errno::NOENT) => return Ok(None),
                 Err(error) => return Err(error.into()),
             }
-            dir = self.heartbeat.monitor_call(|| DiskTree::new().open(Some(&dir), name))?;
+            dir =
+                self.heartbeat.run_monitored_syscall(|| DiskTree::new().open(Some(&dir), name))?;
         }
         Ok(Some(dir))
     }
 
     /// Adds the directory whose path has this hash to the fingerprint, and then its subdirectories
     /// if more files are needed.
-    fn list(&mut self, dir: &OwnedFd, real_path: &[u8], hash: u64) -> io::Result<()> {
-        let (names, complete_below) = self.read_names(dir, hash)?;
-        let mut listed = ListedDirectory { complete_below, entries: BTreeMap::new() };
+    fn add_listings_recursively(
+        &mut self,
+        dir: &OwnedFd,
+        real_path: &[u8],
+        hash: u64,
+    ) -> io::Result<()> {
+        let (names, complete_below) = self.read_lowest_hashed_names(dir, hash)?;
+        let mut listed =
+            ListedDirectory { complete_below_hash: complete_below, entries: BTreeMap::new() };
         let mut subdirectories = Vec::new();
         for (hash, name) in names {
             let real_path = path::join(real_path, name.to_bytes());
@@ -242,7 +254,7 @@ impl FingerprintReader<'_> {
                 listed.entries.insert(hash, ListedEntry::default());
                 continue;
             }
-            let entry = match self.stat(dir, &name) {
+            let entry = match self.stat_bypassing_cache(dir, &name) {
                 Ok(statx) => {
                     if is_plain_directory(&statx) {
                         subdirectories.push((hash, name));
@@ -255,18 +267,21 @@ impl FingerprintReader<'_> {
             self.files_seen += usize::from(entry.is_file);
             listed.entries.insert(hash, entry);
         }
-        self.directories.insert(hash, listed);
+        self.listings_by_path_hash.insert(hash, listed);
 
         for (hash, name) in subdirectories {
-            let has_enough =
-                self.files_seen >= TARGET_FILE_COUNT || self.directories.len() >= MAX_DIRECTORIES;
+            let has_enough = self.files_seen >= TARGET_FILE_COUNT
+                || self.listings_by_path_hash.len() >= MAX_DIRECTORIES;
             if has_enough || self.is_past_deadline() {
                 break;
             }
             let real_path = path::join(real_path, name.to_bytes());
-            let opened =
-                self.heartbeat.monitor_call(|| DiskTree::new().open(Some(dir), name.to_bytes()));
-            if let Err(error) = opened.and_then(|child| self.list(&child, &real_path, hash)) {
+            let opened = self
+                .heartbeat
+                .run_monitored_syscall(|| DiskTree::new().open(Some(dir), name.to_bytes()));
+            if let Err(error) =
+                opened.and_then(|child| self.add_listings_recursively(&child, &real_path, hash))
+            {
                 debug!(%error, "a fingerprint leaves out {:?}", path::as_std_path(&real_path));
             }
         }
@@ -274,12 +289,18 @@ impl FingerprintReader<'_> {
     }
 
     /// Returns the names with the lowest hashes, and the hash below which no name is missing.
-    fn read_names(&self, dir: &OwnedFd, seed: u64) -> io::Result<(BTreeMap<u64, CString>, u64)> {
+    fn read_lowest_hashed_names(
+        &self,
+        dir: &OwnedFd,
+        seed: u64,
+    ) -> io::Result<(BTreeMap<u64, CString>, u64)> {
         let mut entries = Dir::new(dir.try_clone()?)?;
         let mut names = BTreeMap::new();
         let mut complete_below = u64::MAX;
-        for _ in 0..MAX_NAMES_READ {
-            let Some(entry) = self.heartbeat.monitor_call(|| entries.next()).transpose()? else {
+        for _ in 0..MAX_NAMES_READ_PER_DIR {
+            let Some(entry) =
+                self.heartbeat.run_monitored_syscall(|| entries.next()).transpose()?
+            else {
                 return Ok((names, complete_below));
             };
             let name = entry.file_name().to_bytes();
@@ -301,12 +322,13 @@ impl FingerprintReader<'_> {
 
     /// Reads an entry's attributes from the server, bypassing the kernel's cache, which may be a
     /// minute old.
-    fn stat(&self, dir: &OwnedFd, name: &CStr) -> rustix::io::Result<Statx> {
+    fn stat_bypassing_cache(&self, dir: &OwnedFd, name: &CStr) -> rustix::io::Result<Statx> {
         let flags = AtFlags::SYMLINK_NOFOLLOW
             | AtFlags::NO_AUTOMOUNT
             | AtFlags::EMPTY_PATH
             | AtFlags::STATX_FORCE_SYNC;
-        self.heartbeat.monitor_call(|| fs::statx(dir.as_fd(), name, flags, StatxFlags::BASIC_STATS))
+        self.heartbeat
+            .run_monitored_syscall(|| fs::statx(dir.as_fd(), name, flags, StatxFlags::BASIC_STATS))
     }
 
     fn is_mount_point(&self, real_path: &[u8]) -> bool {

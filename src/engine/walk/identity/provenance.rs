@@ -31,9 +31,9 @@ pub struct RootProvenance {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ExportedPart {
     /// The path of the exported part, relative to the root.
-    pub relative: Vec<u8>,
+    pub path_within_root: Vec<u8>,
     /// The path that clients give after the server's name.
-    pub client_path: Vec<u8>,
+    pub path_mounted_by_clients: Vec<u8>,
 }
 
 /// Describes each root that another node could reach, which is every root except an unexported
@@ -61,7 +61,7 @@ pub fn describe_shared_roots(
         };
         if declared.contains(&root.path) {
             let is_client = matches!(
-                provenance.source.basis,
+                provenance.source.volume_name_basis,
                 VolumeNameBasis::Server | VolumeNameBasis::Loopback
             );
             let basis = if is_client {
@@ -74,10 +74,10 @@ pub fn describe_shared_roots(
             provenance.exports = exported_parts(&root.real_path, mount, &mounts, &exports);
         }
         if provenance.source.is_local_disk() {
-            provenance.source.cluster_name.clone_from(&root.whole_file_system);
+            provenance.source.storage_cluster_fs_name.clone_from(&root.whole_btrfs_name);
         }
         let is_private = provenance.source.is_local_disk()
-            && provenance.source.cluster_name.is_none()
+            && provenance.source.storage_cluster_fs_name.is_none()
             && provenance.exports.is_empty();
         (!is_private).then_some(provenance)
     };
@@ -108,7 +108,10 @@ fn exported_parts(
             .filter_map(|nfs4_root| path::strip_ancestor(&directory, &nfs4_root.directory));
         let client_paths = nfs4_paths.map(|below| path::join(b"/", below));
         for client_path in client_paths.chain([directory.clone()]) {
-            parts.push(ExportedPart { relative: relative.to_vec(), client_path });
+            parts.push(ExportedPart {
+                path_within_root: relative.to_vec(),
+                path_mounted_by_clients: client_path,
+            });
         }
     }
     parts.sort();
@@ -133,8 +136,8 @@ mod tests {
 
         let expected = [("", "/home"), ("", "/srv/home"), ("a", "/home/a"), ("a", "/srv/home/a")];
         let expected = expected.map(|(relative, client_path)| ExportedPart {
-            relative: relative.into(),
-            client_path: client_path.into(),
+            path_within_root: relative.into(),
+            path_mounted_by_clients: client_path.into(),
         });
         assert_eq!(parts, expected);
     }

@@ -57,8 +57,8 @@ impl Volume {
         real_path: &[u8],
         device: u64,
     ) -> Self {
-        let mut volume = Self::as_published(mount, real_path, device);
-        if let Some(alias) = mount.and_then(|mount| mount.alias.as_ref()) {
+        let mut volume = Self::from_mount_ignoring_alias(mount, real_path, device);
+        if let Some(alias) = mount.and_then(|mount| mount.same_files_alias.as_ref()) {
             volume.file_system.clone_from(alias);
         }
         volume
@@ -67,13 +67,13 @@ impl Volume {
     /// Returns the volume as other nodes should see it. This ignores the mount's alias (a name
     /// shared by mounts found to show the same files), which is valid only within one query on this
     /// node.
-    pub(in crate::engine::walk) fn as_published(
+    pub(in crate::engine::walk) fn from_mount_ignoring_alias(
         mount: Option<&Mount>,
         real_path: &[u8],
         device: u64,
     ) -> Self {
-        let inner_path =
-            mount.map_or_else(|| real_path.to_vec(), |mount| mount.to_inner_path(real_path));
+        let inner_path = mount
+            .map_or_else(|| real_path.to_vec(), |mount| mount.to_path_in_file_system(real_path));
         match mount.and_then(Mount::origin) {
             Some(MountOrigin { name, export_dir, .. }) => Self {
                 file_system: name,
@@ -121,7 +121,7 @@ pub enum VolumeNameBasis {
     /// path.
     LocalPath,
     /// The name is a mount source that does not identify its files, such as `mountpoint-s3`.
-    Label,
+    NonIdentifyingLabel,
     /// The name was configured with `shared-as`, on a root that is a mount of an export.
     DeclaredByClient,
     /// The name was configured with `shared-as` on any other root. The node is assumed to be that
@@ -132,27 +132,32 @@ pub enum VolumeNameBasis {
 /// What the mount table says about a file system, besides its name.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MountSource {
-    pub basis: VolumeNameBasis,
+    pub volume_name_basis: VolumeNameBasis,
     /// The file system type without any `fuse.` prefix. It is empty for a local disk, and if the
     /// type is unknown.
-    pub family: String,
+    pub file_system_family: String,
     /// Whether two mounts of this file system type can show the same files under different sources.
     pub is_clustered: bool,
     /// The name that the storage cluster gives the file system, if the mount table shows it. For a
     /// btrfs subvolume, this is the name of the whole file system.
-    pub cluster_name: Option<String>,
+    pub storage_cluster_fs_name: Option<String>,
 }
 
 impl MountSource {
     /// Returns a source of which nothing is known except what its name was derived from.
     pub fn from_basis(basis: VolumeNameBasis) -> Self {
-        Self { basis, family: String::new(), is_clustered: false, cluster_name: None }
+        Self {
+            volume_name_basis: basis,
+            file_system_family: String::new(),
+            is_clustered: false,
+            storage_cluster_fs_name: None,
+        }
     }
 
     /// Returns whether this is a disk of one machine, which its device number identifies with
     /// certainty.
     pub fn is_local_disk(&self) -> bool {
-        self.basis == VolumeNameBasis::Device && self.family.is_empty()
+        self.volume_name_basis == VolumeNameBasis::Device && self.file_system_family.is_empty()
     }
 }
 
@@ -163,7 +168,7 @@ pub struct MountOrigin {
     name: String,
     /// The directory of that source that is mounted.
     export_dir: Vec<u8>,
-    basis: VolumeNameBasis,
+    volume_name_basis: VolumeNameBasis,
 }
 
 impl Mount {
@@ -193,17 +198,18 @@ impl Mount {
         Some(MountOrigin {
             name: format!("{} {} {}", *KERNEL_BOOT_ID, self.file_system_type, self.source),
             export_dir: b"/".to_vec(),
-            basis: if self.source.starts_with('/') {
+            volume_name_basis: if self.source.starts_with('/') {
                 VolumeNameBasis::LocalPath
             } else {
-                VolumeNameBasis::Label
+                VolumeNameBasis::NonIdentifyingLabel
             },
         })
     }
 
     /// Summarises the mount's source and type, for comparison with other mounts.
     pub(in crate::engine::walk) fn describe_source(&self) -> MountSource {
-        let basis = self.origin().map_or(VolumeNameBasis::Device, |origin| origin.basis);
+        let basis =
+            self.origin().map_or(VolumeNameBasis::Device, |origin| origin.volume_name_basis);
         let is_clustered = self.is_clustered();
         let is_fuse = self.file_system_type.starts_with("fuse") && self.is_remote();
         let is_network_or_fuse = is_fuse || NETWORK_TYPES.contains(&self.file_system_type.as_str());
@@ -211,7 +217,12 @@ impl Mount {
             return MountSource::from_basis(basis);
         }
         let family = self.file_system_family().to_owned();
-        MountSource { basis, family, is_clustered, cluster_name: self.cluster_name() }
+        MountSource {
+            volume_name_basis: basis,
+            file_system_family: family,
+            is_clustered,
+            storage_cluster_fs_name: self.storage_cluster_fs_name(),
+        }
     }
 
     /// Returns the file system type under one name for all of its clients and protocol versions,
@@ -228,16 +239,17 @@ impl Mount {
     fn is_clustered(&self) -> bool {
         // GFS2 and OCFS2 can also be formatted for a single machine. They then use no lock manager,
         // and count as a local disk.
-        let has_no_lock_manager = self.option("lockproto") == Some("lock_nolock")
-            || (self.option("heartbeat") == Some("none") && self.option("cluster_stack").is_none());
+        let has_no_lock_manager = self.mount_option_value("lockproto") == Some("lock_nolock")
+            || (self.mount_option_value("heartbeat") == Some("none")
+                && self.mount_option_value("cluster_stack").is_none());
         CLUSTERED_TYPES.contains(&self.file_system_family()) && !has_no_lock_manager
     }
 
-    fn cluster_name(&self) -> Option<String> {
+    fn storage_cluster_fs_name(&self) -> Option<String> {
         let name = match self.file_system_family() {
             "gpfs" => Some(self.source.trim_start_matches("/dev/")),
-            "beegfs" => self.option("sysMgmtdHost"),
-            "gfs2" => self.option("locktable"),
+            "beegfs" => self.mount_option_value("sysMgmtdHost"),
+            "gfs2" => self.mount_option_value("locktable"),
             _ => None,
         };
         name.map(str::to_owned)
@@ -253,7 +265,7 @@ impl Mount {
     }
 
     /// Returns the value of the mount option `name=value`.
-    fn option(&self, name: &str) -> Option<&str> {
+    fn mount_option_value(&self, name: &str) -> Option<&str> {
         let mut options = self.options.split(',').chain(self.super_options.split(','));
         options.find_map(|option| option.strip_prefix(name)?.strip_prefix('='))
     }
@@ -271,9 +283,13 @@ fn parse_remote_origin(source: &str) -> Option<MountOrigin> {
     let host = server.rsplit('@').next().unwrap_or_default();
     if ["localhost", "[::1]", ""].contains(&host) || host.starts_with("127.") {
         let name = format!("{} {server}", *KERNEL_BOOT_ID);
-        return Some(MountOrigin { name, export_dir, basis: VolumeNameBasis::Loopback });
+        return Some(MountOrigin {
+            name,
+            export_dir,
+            volume_name_basis: VolumeNameBasis::Loopback,
+        });
     }
-    Some(MountOrigin { name: server, export_dir, basis: VolumeNameBasis::Server })
+    Some(MountOrigin { name: server, export_dir, volume_name_basis: VolumeNameBasis::Server })
 }
 
 /// Parses a CephFS source of the form `user@fsid.name=/directory`. The user is dropped, since every
@@ -288,7 +304,7 @@ fn parse_ceph_origin(source: &str) -> Option<MountOrigin> {
     has_fsid.then(|| MountOrigin {
         name: format!("ceph {}.{name}", fsid.to_lowercase()),
         export_dir: path::normalize(directory.as_bytes()),
-        basis: VolumeNameBasis::Server,
+        volume_name_basis: VolumeNameBasis::Server,
     })
 }
 
@@ -308,8 +324,11 @@ mod tests {
     #[test]
     fn an_export_has_one_origin_however_it_is_mounted() {
         let export_dir = b"/vol/my home".to_vec();
-        let expected =
-            Some(MountOrigin { name: "filer".into(), export_dir, basis: VolumeNameBasis::Server });
+        let expected = Some(MountOrigin {
+            name: "filer".into(),
+            export_dir,
+            volume_name_basis: VolumeNameBasis::Server,
+        });
         assert_eq!(origin("nfs4", r"Filer:/vol/my\040home/"), expected);
         assert_eq!(origin("fuse", r"filer:/vol/my\040home"), expected);
         assert_eq!(origin("cifs", r"//filer/vol/my\040home"), expected);

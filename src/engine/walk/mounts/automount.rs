@@ -12,7 +12,7 @@ use crate::query::{AttributeMask, EntryKind};
 pub fn first_unmounted_automount(given: &[u8], mounts: &MountTable) -> Option<Vec<u8>> {
     let mut cursor = PathCursor::new(given);
     while let Some(name) = cursor.next_name() {
-        let next = path::normalize(&path::join(cursor.resolved(), &name));
+        let next = path::normalize(&path::join(cursor.resolved_prefix(), &name));
         if mounts.visible_mount_at(&next).is_some_and(|mount| mount.is_automount_point()) {
             if !leads_to_a_mount(&next, &cursor, mounts) {
                 return Some(next);

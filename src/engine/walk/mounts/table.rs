@@ -57,12 +57,12 @@ const PSEUDO_TYPES: [&str; 28] = [
 #[derive(Clone, Debug)]
 pub struct Mount {
     pub id: u64,
-    pub parent: u64,
+    pub parent_mount_id: u64,
     /// The device number, written as `major:minor`.
     pub device: String,
     /// The directory of the file system that is visible at `point`. For a bind mount it is not `/`.
-    pub root: Vec<u8>,
-    pub point: Vec<u8>,
+    pub root_in_file_system: Vec<u8>,
+    pub mount_point: Vec<u8>,
     /// The options of this mount alone, such as `rw,noatime`.
     pub options: String,
     pub file_system_type: String,
@@ -71,18 +71,18 @@ pub struct Mount {
     pub super_options: String,
     /// A name shared by all mounts that were found to show the same files. It is set only if this
     /// mount had to be compared with others.
-    pub alias: Option<String>,
+    pub same_files_alias: Option<String>,
 }
 
 /// A snapshot of the mount table, indexed by mount point and by parent mount.
 #[derive(Clone, Default)]
 pub struct MountTable {
-    all: Vec<Mount>,
+    all_mounts: Vec<Mount>,
     /// For each reachable mount point, the index in `all` of the mount that is visible there.
-    by_point: HashMap<Vec<u8>, usize>,
+    visible_index_by_mount_point: HashMap<Vec<u8>, usize>,
     /// For the id of each visible mount, the indexes in `all` of the visible mounts directly
     /// beneath it.
-    children: HashMap<u64, Vec<usize>>,
+    child_indexes_by_mount_id: HashMap<u64, Vec<usize>>,
 }
 
 impl MountTable {
@@ -92,7 +92,7 @@ impl MountTable {
 
     pub fn parse(table: &[u8]) -> Self {
         let all = table.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect();
-        let mut mounts = Self { all, ..Self::default() };
+        let mut mounts = Self { all_mounts: all, ..Self::default() };
         mounts.index_visible_mounts();
         mounts
     }
@@ -100,36 +100,37 @@ impl MountTable {
     /// Builds the indexes from the visible mounts alone. The table also lists mounts that are
     /// hidden by a later mount on the same point or above it.
     fn index_visible_mounts(&mut self) {
-        let all = &self.all;
+        let all = &self.all_mounts;
         let ids: HashSet<u64> = all.iter().map(|mount| mount.id).collect();
         let mut children: HashMap<u64, Vec<usize>> = HashMap::default();
         let mut by_parent_and_point: HashMap<(u64, &[u8]), usize> = HashMap::default();
         let mut to_visit = Vec::new();
         for (index, mount) in all.iter().enumerate() {
-            if mount.parent == mount.id || !ids.contains(&mount.parent) {
+            if mount.parent_mount_id == mount.id || !ids.contains(&mount.parent_mount_id) {
                 to_visit.push(index);
             } else {
-                children.entry(mount.parent).or_default().push(index);
-                by_parent_and_point.insert((mount.parent, &mount.point), index);
+                children.entry(mount.parent_mount_id).or_default().push(index);
+                by_parent_and_point.insert((mount.parent_mount_id, &mount.mount_point), index);
             }
         }
-        let stacked_on =
-            |&under: &usize| by_parent_and_point.get(&(all[under].id, &all[under].point)).copied();
+        let stacked_on = |&under: &usize| {
+            by_parent_and_point.get(&(all[under].id, &all[under].mount_point)).copied()
+        };
         while let Some(index) = to_visit.pop() {
             let parent = &all[index];
-            self.by_point.insert(parent.point.clone(), index);
+            self.visible_index_by_mount_point.insert(parent.mount_point.clone(), index);
             for child in children.remove(&parent.id).unwrap_or_default() {
-                let point = &all[child].point;
+                let point = &all[child].mount_point;
                 let is_under_a_sibling = (1..)
                     .map(|levels| path::ancestor(point, levels))
-                    .take_while(|above| above.len() > parent.point.len().max(1))
+                    .take_while(|above| above.len() > parent.mount_point.len().max(1))
                     .any(|above| by_parent_and_point.contains_key(&(parent.id, above)));
-                if *point == parent.point || is_under_a_sibling {
+                if *point == parent.mount_point || is_under_a_sibling {
                     continue;
                 }
                 let stack = std::iter::successors(Some(child), stacked_on).take(all.len());
                 let top = stack.last().unwrap_or(child);
-                self.children.entry(parent.id).or_default().push(top);
+                self.child_indexes_by_mount_id.entry(parent.id).or_default().push(top);
                 to_visit.push(top);
             }
         }
@@ -139,7 +140,8 @@ impl MountTable {
     /// kernels before 5.8 do not report.
     pub fn mount_containing(&self, real_path: &[u8], id: Option<u64>) -> Option<&Mount> {
         let has_id = |mount: &&Mount| id.is_none_or(|id| mount.id == id);
-        let mut above = self.all.iter().filter(|mount| path::is_within(real_path, &mount.point));
+        let mut above =
+            self.all_mounts.iter().filter(|mount| path::is_within(real_path, &mount.mount_point));
         self.visible_mount_at(real_path).filter(has_id).or_else(|| above.rfind(has_id))
     }
 
@@ -147,24 +149,34 @@ impl MountTable {
     pub fn visible_mount_at(&self, real_path: &[u8]) -> Option<&Mount> {
         let levels = path::components(real_path).count() as u32;
         let mut points = (0..=levels).map(|levels| path::ancestor(real_path, levels));
-        points.find_map(|point| self.by_point.get(point)).map(|&index| &self.all[index])
+        points
+            .find_map(|point| self.visible_index_by_mount_point.get(point))
+            .map(|&index| &self.all_mounts[index])
     }
 
     /// Sets the alias of every mount of `device`. Mounts with the same alias show the same files.
-    pub fn set_alias(&mut self, device: &str, alias: &str) {
-        for mount in self.all.iter_mut().filter(|mount| mount.device == device) {
-            mount.alias = Some(alias.into());
+    pub fn set_same_files_alias(&mut self, device: &str, alias: &str) {
+        for mount in self.all_mounts.iter_mut().filter(|mount| mount.device == device) {
+            mount.same_files_alias = Some(alias.into());
         }
     }
 
     /// Returns a hash that changes whenever the mounts on or beneath `real_path` change, or `None` if
     /// `real_path` is not a mount point.
     pub fn hash_of_mounts_under(&self, real_path: &[u8]) -> Option<u64> {
-        let top = self.visible_mount_at(real_path).filter(|mount| mount.point == real_path)?;
+        let top =
+            self.visible_mount_at(real_path).filter(|mount| mount.mount_point == real_path)?;
         let mut hasher = DefaultHasher::new();
         let mut to_visit = vec![top];
         while let Some(mount) = to_visit.pop() {
-            (mount.id, &mount.device, &mount.root, &mount.point, &mount.source).hash(&mut hasher);
+            (
+                mount.id,
+                &mount.device,
+                &mount.root_in_file_system,
+                &mount.mount_point,
+                &mount.source,
+            )
+                .hash(&mut hasher);
             to_visit.extend(self.child_mounts(mount));
         }
         Some(hasher.finish())
@@ -172,7 +184,11 @@ impl MountTable {
 
     /// Returns the visible mount at each mount point within `parent`.
     pub fn child_mounts<'a>(&'a self, parent: &'a Mount) -> impl Iterator<Item = &'a Mount> {
-        self.children.get(&parent.id).into_iter().flatten().map(|&index| &self.all[index])
+        self.child_indexes_by_mount_id
+            .get(&parent.id)
+            .into_iter()
+            .flatten()
+            .map(|&index| &self.all_mounts[index])
     }
 }
 
@@ -189,21 +205,24 @@ impl Mount {
         fields.find(|field| field == b"-")?;
         Some(Self {
             id,
-            parent,
+            parent_mount_id: parent,
             device,
-            root,
-            point,
+            root_in_file_system: root,
+            mount_point: point,
             options,
             file_system_type: text(fields.next()?),
             source: text(fields.next()?),
             super_options: fields.next().map(text).unwrap_or_default(),
-            alias: None,
+            same_files_alias: None,
         })
     }
 
     /// Converts `real_path`, a path on this mount, to the path of the same entry within the file system.
-    pub fn to_inner_path(&self, real_path: &[u8]) -> Vec<u8> {
-        path::join(&self.root, path::strip_ancestor(real_path, &self.point).unwrap_or_default())
+    pub fn to_path_in_file_system(&self, real_path: &[u8]) -> Vec<u8> {
+        path::join(
+            &self.root_in_file_system,
+            path::strip_ancestor(real_path, &self.mount_point).unwrap_or_default(),
+        )
     }
 
     /// Returns the device number of the file system, in the form that `stat` reports.
@@ -241,7 +260,7 @@ impl Mount {
     }
 
     /// Returns whether this mount shows a part of the same file system and subvolume as `other`.
-    pub fn is_bind_mount_within(&self, other: &Self) -> bool {
+    pub fn is_same_device_and_subvolume(&self, other: &Self) -> bool {
         self.device == other.device
             && self.super_option("subvolid=") == other.super_option("subvolid=")
     }

@@ -12,7 +12,7 @@ use super::resolve::{PathResolution, ResolveResult, ResolvedPath};
 use crate::base::path;
 use crate::engine::walk::mounts::table::MountTable;
 use crate::engine::walk::{
-    ComparedDir, FINGERPRINT_TIMEOUT, FingerprintProbe, FingerprintRound, FingerprintTarget,
+    ComparedDir, FINGERPRINT_TIMEOUT, FingerprintProbe, FingerprintTarget, FingerprintsByProbe,
     KERNEL_BOOT_ID, MountComparison, PathRequest, Volume, take_fingerprints,
 };
 use crate::query::EntryKind;
@@ -20,11 +20,11 @@ use crate::query::EntryKind;
 /// A start path on a network or FUSE mount, whose device number does not identify the files that it
 /// shows.
 struct StartOnRemoteMount<'a> {
-    resolved: &'a ResolvedPath,
+    resolved_path: &'a ResolvedPath,
     /// The root or path that the query gives up on if a system call hangs.
     failure_domain: Vec<u8>,
     /// The start path itself if it is a directory, or else its parent directory.
-    directory: &'a [u8],
+    dir_to_fingerprint: &'a [u8],
     device: String,
 }
 
@@ -48,7 +48,7 @@ pub fn assign_mount_aliases(
         if source.is_local_disk() {
             continue;
         }
-        let is_own_directory = start.kind == EntryKind::Dir || start.real_path == mount.point;
+        let is_own_directory = start.kind == EntryKind::Dir || start.real_path == mount.mount_point;
         let directory = if is_own_directory {
             &start.real_path[..]
         } else {
@@ -58,12 +58,12 @@ pub fn assign_mount_aliases(
         if mount.origin().is_none() {
             volume.file_system.clone_from(&mount.device);
         }
-        dirs.push(ComparedDir { node: 0, volume, source, is_export: false });
+        dirs.push(ComparedDir { node_index: 0, volume, source, is_server_side_export: false });
         let failure_domain = request.failure_domain(mounts).to_vec();
         remote_starts.push(StartOnRemoteMount {
-            resolved: start,
+            resolved_path: start,
             failure_domain,
-            directory,
+            dir_to_fingerprint: directory,
             device: mount.device.clone(),
         });
     }
@@ -77,17 +77,20 @@ pub fn assign_mount_aliases(
     }
     let first = take_fingerprint_round(&probes, &remote_starts, deadline);
     let mut groups = comparison.group_by_file_system(&first, &first);
-    if groups.has_differences {
+    if groups.has_fingerprint_differences {
         let answered: Vec<FingerprintProbe> = first.keys().cloned().collect();
         let second = take_fingerprint_round(&answered, &remote_starts, deadline);
         groups = comparison.group_by_file_system(&first, &second);
     }
 
-    for (device, alias) in representative_devices(&remote_starts, &groups.representatives) {
-        Arc::make_mut(mounts).set_alias(device, &format!("{} {alias}", *KERNEL_BOOT_ID));
+    for (device, alias) in
+        representative_devices(&remote_starts, &groups.representative_index_by_dir)
+    {
+        Arc::make_mut(mounts).set_same_files_alias(device, &format!("{} {alias}", *KERNEL_BOOT_ID));
     }
-    let quoted_path =
-        |start: &StartOnRemoteMount<'_>| format!("{:?}", path::as_std_path(&start.resolved.path));
+    let quoted_path = |start: &StartOnRemoteMount<'_>| {
+        format!("{:?}", path::as_std_path(&start.resolved_path.path))
+    };
     let mut warnings = Vec::new();
     for ambiguity in &groups.ambiguities {
         let start = &remote_starts[ambiguity.dir_index];
@@ -105,11 +108,11 @@ fn take_fingerprint_round(
     probes: &[FingerprintProbe],
     remote_starts: &[StartOnRemoteMount<'_>],
     deadline: Option<Instant>,
-) -> FingerprintRound {
+) -> FingerprintsByProbe {
     let target = |probe: &FingerprintProbe| FingerprintTarget {
         failure_domain: remote_starts[probe.dir_index].failure_domain.clone(),
-        real_path: remote_starts[probe.dir_index].directory.to_vec(),
-        relative: probe.relative.clone(),
+        real_path: remote_starts[probe.dir_index].dir_to_fingerprint.to_vec(),
+        relative_path: probe.relative_path.clone(),
     };
     let latest = Instant::now() + FINGERPRINT_TIMEOUT;
     let deadline = deadline.map_or(latest, |deadline| deadline.min(latest));

@@ -8,7 +8,7 @@ use crate::query::Pattern;
 pub fn is_excluded(excludes: &[Pattern], shown_path: &[u8], top: &[u8]) -> bool {
     let mut current = shown_path;
     while current.len() > top.len().max(1) {
-        let name = &current[path::name_offset(current)..];
+        let name = &current[path::file_name_offset(current)..];
         if excludes.iter().any(|pattern| pattern.matches(current, name)) {
             return true;
         }

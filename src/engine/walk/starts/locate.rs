@@ -14,7 +14,7 @@ use crate::base::path;
 use crate::engine::walk::boundaries::{WalkBoundary, unentered_mount_problem, unentered_mounts};
 use crate::engine::walk::mounts::table::{Mount, MountTable};
 use crate::engine::walk::{Root, RootProvenance, StartDir, Volume, is_excluded};
-use crate::query::{MountOffer, PathProblem, Pattern, QueryError};
+use crate::query::{PathProblem, Pattern, QueryError, SharedMountReadOffer};
 
 /// File system types that have no subvolumes or referrals, so that the mount table shows all their
 /// boundaries.
@@ -24,15 +24,15 @@ const TYPES_WITHOUT_SUBVOLUMES: [&str; 10] =
 /// The start paths of a query on this node, and what the answer must report about the paths that
 /// will not be read.
 #[derive(Default)]
-pub struct LocatedPaths {
-    pub starts: Vec<Arc<StartDir>>,
+pub struct LocatedStartDirs {
+    pub start_dirs: Vec<Arc<StartDir>>,
     pub problems: BTreeSet<PathProblem>,
     /// The mounts beneath the requested paths that belong to no root, and are therefore not read.
-    pub not_entered: Vec<UnenteredMount>,
-    pub offers: Vec<MountOffer>,
+    pub unentered_mounts: Vec<UnenteredMount>,
+    pub submount_read_offers: Vec<SharedMountReadOffer>,
     /// The indexes in the plan of the paths that exist here, or that may exist but could not be
     /// checked.
-    pub found_path_indexes: BTreeSet<u32>,
+    pub found_query_path_indexes: BTreeSet<u32>,
     /// Warnings that it is uncertain which start paths show the same files.
     pub warnings: Vec<String>,
 }
@@ -41,7 +41,7 @@ pub struct LocatedPaths {
 pub struct UnenteredMount {
     pub problem: PathProblem,
     /// The number of levels by which the mount point lies below the queried path.
-    pub depth: u32,
+    pub depth_below_queried_path: u32,
 }
 
 /// Resolves the requests into start paths that do not overlap. `roots` must be all the roots of the
@@ -51,12 +51,12 @@ pub fn locate_start_dirs(
     roots: &[Root],
     excludes: &[Pattern],
     deadline: Option<Instant>,
-) -> Result<LocatedPaths, QueryError> {
+) -> Result<LocatedStartDirs, QueryError> {
     let mut mounts = Arc::new(MountTable::read().unwrap_or_default());
     let roots: Vec<&Root> = roots.iter().filter(|root| root.is_mounted(&mounts)).collect();
     let results = resolve_all(requests, &roots, &mut mounts, deadline)?;
     let warnings = aliases::assign_mount_aliases(&mut mounts, requests, &results, deadline);
-    let mut located = LocatedPaths { warnings, ..LocatedPaths::default() };
+    let mut located = LocatedStartDirs { warnings, ..LocatedStartDirs::default() };
     let mut candidates = Vec::new();
     let mut counted_real_paths: foldhash::HashSet<_> =
         roots.iter().map(|root| root.real_path.clone()).collect();
@@ -70,50 +70,55 @@ pub fn locate_start_dirs(
                     excludes,
                 );
                 unentered.retain(|mount| roots.iter().all(|root| root.path != mount.problem.path));
-                located.not_entered.extend(unentered);
+                located.unentered_mounts.extend(unentered);
                 continue;
             }
-            Ok(PathResolution::Nothing) => continue,
-            Ok(PathResolution::Automount(point))
-                if is_excluded(excludes, &point, request.exclusion_base()) =>
+            Ok(PathResolution::AbsentOrHidden) => continue,
+            Ok(PathResolution::BehindUnmountedAutomount(point))
+                if is_excluded(excludes, &point, request.exclude_patterns_base_dir()) =>
             {
                 continue;
             }
-            Ok(PathResolution::Automount(point)) => {
+            Ok(PathResolution::BehindUnmountedAutomount(point)) => {
                 let problem = WalkBoundary::Automount.to_problem(&point);
-                located.not_entered.push(UnenteredMount { problem, depth: 0 });
+                located
+                    .unentered_mounts
+                    .push(UnenteredMount { problem, depth_below_queried_path: 0 });
             }
             Ok(PathResolution::Found(resolved))
-                if is_excluded(excludes, &resolved.path, request.exclusion_base()) =>
+                if is_excluded(excludes, &resolved.path, request.exclude_patterns_base_dir()) =>
             {
                 continue;
             }
             Ok(PathResolution::Found(resolved)) => {
                 counted_real_paths.insert(resolved.real_path.clone());
-                let offer = submount_offer(&resolved, request, &mounts);
-                if offer.as_ref().is_none_or(|offer| offer.is_read) {
+                let offer = offer_to_read_submount(&resolved, request, &mounts);
+                if offer.as_ref().is_none_or(|offer| offer.is_already_read) {
                     candidates.push(to_candidate(resolved, request, &mounts));
                 }
-                located.offers.extend(offer);
+                located.submount_read_offers.extend(offer);
             }
             Err(error) => {
                 located.problems.insert(unreachable_path_problem(request, &error));
             }
         }
-        located.found_path_indexes.extend(request.path_index);
+        located.found_query_path_indexes.extend(request.query_path_index);
     }
     let segments = overlap::remove_overlaps(&mut candidates, &mounts, excludes);
     let finder =
         UncoveredPathFinder { mounts: &mounts, segments: &segments, counted_real_paths, excludes };
     for (owner, candidate) in candidates.into_iter().enumerate() {
         let not_entered = finder.find_beneath(&candidate, owner);
-        let start = StartDir { not_entered, ..candidate.start };
-        for problem in &start.not_entered {
-            let depth = start.depth + levels_below(&problem.path, &start.path);
-            located.not_entered.push(UnenteredMount { problem: problem.clone(), depth });
+        let start = StartDir { unentered_mounts: not_entered, ..candidate.start };
+        for problem in &start.unentered_mounts {
+            let depth =
+                start.depth_below_queried_path + levels_below(&problem.path, &start.display_path);
+            located
+                .unentered_mounts
+                .push(UnenteredMount { problem: problem.clone(), depth_below_queried_path: depth });
         }
-        if segments.read.iter().any(|segment| segment.candidate_index == owner) {
-            located.starts.push(Arc::new(start));
+        if segments.walked.iter().any(|segment| segment.candidate_index == owner) {
+            located.start_dirs.push(Arc::new(start));
         }
     }
     Ok(located)
@@ -122,37 +127,42 @@ pub fn locate_start_dirs(
 /// Returns this node's offer to read a path that other nodes may also have mounted, so that the
 /// coordinating node can pick one reader. Returns `None` unless the path is on another file system
 /// mounted below its root and the request asks for offers.
-fn submount_offer(
+fn offer_to_read_submount(
     resolved: &ResolvedPath,
     request: &PathRequest,
     mounts: &MountTable,
-) -> Option<MountOffer> {
-    if request.submount_policy != SubmountPolicy::OfferShared {
+) -> Option<SharedMountReadOffer> {
+    if request.submount_policy != SubmountPolicy::OfferToCoordinatorIfShared {
         return None;
     }
     let root = request.root.as_ref()?;
     let mount = resolved.mount(mounts)?;
     let root_mount = mounts.visible_mount_at(&root.real_path)?;
     let source = mount.describe_source();
-    if mount.is_bind_mount_within(root_mount) {
+    if mount.is_same_device_and_subvolume(root_mount) {
         return None;
     }
     // A local disk is read at once, unless another node reads this root. That node may be on the
     // same machine and have the same disk below its root, so the coordinating node must choose.
     let is_read = source.is_local_disk() && !request.is_read_by_other_node;
     let provenance = RootProvenance {
-        root: path::join(&root.path, path::strip_ancestor(&mount.point, &root.real_path)?),
-        volume: Volume::as_published(Some(mount), &mount.point, mount.device_number()),
+        root: path::join(&root.path, path::strip_ancestor(&mount.mount_point, &root.real_path)?),
+        volume: Volume::from_mount_ignoring_alias(
+            Some(mount),
+            &mount.mount_point,
+            mount.device_number(),
+        ),
         source,
         exports: Vec::new(),
     };
-    Some(MountOffer {
+    Some(SharedMountReadOffer {
         path: resolved.path.clone(),
-        position: request.path_index?,
-        is_read,
-        root: root.path.clone(),
-        mount: postcard::to_stdvec(&provenance).ok()?,
-        relative: path::strip_ancestor(&resolved.real_path, &mount.point)?.to_vec(),
+        plan_path_index: request.query_path_index?,
+        is_already_read: is_read,
+        enclosing_root: root.path.clone(),
+        encoded_mount_identity: postcard::to_stdvec(&provenance).ok()?,
+        path_below_mount_point: path::strip_ancestor(&resolved.real_path, &mount.mount_point)?
+            .to_vec(),
     })
 }
 
@@ -163,13 +173,14 @@ fn levels_below(path: &[u8], ancestor: &[u8]) -> u32 {
 /// Returns the report of a path that could not be resolved, without revealing the name of a root to
 /// a user whose permissions restrict the query.
 fn unreachable_path_problem(request: &PathRequest, error: &UnreachablePathError) -> PathProblem {
-    let is_named_in_query = request.path_index.is_some() && request.target_path() == request.path;
-    if request.viewer.is_some() && !is_named_in_query {
+    let is_named_in_query =
+        request.query_path_index.is_some() && request.deeper_of_path_and_root() == request.path;
+    if request.querying_user.is_some() && !is_named_in_query {
         // The root cannot be reached, so there is no way to check whether the viewer may know its
         // name.
         return PathProblem { path: b"a root".into(), reason: "it cannot be reached".into() };
     }
-    PathProblem { path: request.target_path().to_vec(), reason: error.to_string() }
+    PathProblem { path: request.deeper_of_path_and_root().to_vec(), reason: error.to_string() }
 }
 
 fn to_candidate<'a>(
@@ -181,28 +192,29 @@ fn to_candidate<'a>(
     let volume = resolved.volume(mounts);
     let file_system_type = mount.map_or("", |mount| &mount.file_system_type);
     let start = StartDir {
-        depth: levels_below(&resolved.path, &request.path),
+        depth_below_queried_path: levels_below(&resolved.path, &request.path),
         failure_domain: request.failure_domain(mounts).into(),
         kind: resolved.kind,
         device: resolved.device,
         file_system_id: resolved.file_system_id(mounts),
         file_system_type: file_system_type.into(),
-        inner_path: mount.map_or_else(
+        path_in_file_system: mount.map_or_else(
             || resolved.real_path.clone(),
-            |mount| mount.to_inner_path(&resolved.real_path),
+            |mount| mount.to_path_in_file_system(&resolved.real_path),
         ),
-        is_mount_point: mount.is_some_and(|mount| mount.point == resolved.real_path),
+        is_mount_point: mount.is_some_and(|mount| mount.mount_point == resolved.real_path),
         are_all_boundaries_mounts: TYPES_WITHOUT_SUBVOLUMES.contains(&file_system_type),
         is_ext4: file_system_type == "ext4",
         is_remote: mount.is_some_and(Mount::is_remote),
         bind_mounts: Vec::new(),
-        skipped_names: Default::default(),
-        not_entered: Vec::new(),
-        path: resolved.path,
+        skipped_names_by_dir: Default::default(),
+        unentered_mounts: Vec::new(),
+        display_path: resolved.path,
         real_path: resolved.real_path,
     };
-    let private_mounts = request.viewer.is_some().then_some(resolved.private_mounts);
-    StartCandidate { start, mount, volume, private_mounts }
+    let private_mounts =
+        request.querying_user.is_some().then_some(resolved.mounts_hidden_from_user);
+    StartCandidate { start, mount, volume, mounts_hidden_from_user: private_mounts }
 }
 
 /// Returns the mounts within a shared root that another node reads instead of this one. That node
@@ -217,16 +229,17 @@ fn unentered_mounts_of_root_read_by_other_node(
     let Some(root_mount) = mounts.visible_mount_at(&root.real_path) else { return Vec::new() };
     let mut unentered = Vec::new();
     for mount in unentered_mounts(mounts, root_mount, &root.real_path) {
-        let relative = path::strip_ancestor(&mount.point, &root.real_path).unwrap_or_default();
+        let relative =
+            path::strip_ancestor(&mount.mount_point, &root.real_path).unwrap_or_default();
         let shown_path = path::join(&root.path, relative);
         let may_be_reported = path::is_within(&shown_path, &request.path)
-            && !private_mounts.contains(&mount.point)
+            && !private_mounts.contains(&mount.mount_point)
             && !is_excluded(excludes, &shown_path, &root.path);
         if may_be_reported {
             let depth = levels_below(&shown_path, &request.path);
             unentered.push(UnenteredMount {
                 problem: unentered_mount_problem(mount, &shown_path),
-                depth,
+                depth_below_queried_path: depth,
             });
         }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::base::path;
-use crate::engine::walk::{MountTable, Root, Viewer};
+use crate::engine::walk::{MountTable, QueryingUser, Root};
 
 /// A request to read one path of a query within one root. If there is no root, the path may be
 /// anywhere on the machine.
@@ -13,9 +13,9 @@ pub struct PathRequest {
     pub path: Vec<u8>,
     /// The index of the path in the plan. It is `None` if the plan has no paths, and so asks for
     /// each root as a whole.
-    pub path_index: Option<u32>,
+    pub query_path_index: Option<u32>,
     /// The user whose permissions apply, or `None` for a caller who may see everything.
-    pub viewer: Option<Arc<Viewer>>,
+    pub querying_user: Option<Arc<QueryingUser>>,
     /// Whether another node reads this shared root instead. Mounts within the root on this machine
     /// are still reported as not entered.
     pub is_read_by_other_node: bool,
@@ -33,9 +33,9 @@ pub enum SubmountPolicy {
     Read,
     /// The path is read if it is on a local disk. Otherwise it is offered to the coordinating node,
     /// which picks one node to read it.
-    OfferShared,
+    OfferToCoordinatorIfShared,
     /// The path is treated as lying outside the root.
-    Refuse,
+    TreatAsOutsideRoot,
 }
 
 impl PathRequest {
@@ -50,7 +50,7 @@ impl PathRequest {
     }
 
     /// Returns the deeper of the queried path and the root, without resolving symbolic links.
-    pub(super) fn target_path(&self) -> &[u8] {
+    pub(super) fn deeper_of_path_and_root(&self) -> &[u8] {
         match &self.root {
             Some(root) if path::is_within(&root.path, &self.path) => &root.path,
             _ => &self.path,
@@ -58,9 +58,9 @@ impl PathRequest {
     }
 
     /// Returns the directory beneath which exclusion patterns apply.
-    pub(super) fn exclusion_base(&self) -> &[u8] {
+    pub(super) fn exclude_patterns_base_dir(&self) -> &[u8] {
         match &self.root {
-            Some(root) if path::is_within(self.target_path(), &root.path) => &root.path,
+            Some(root) if path::is_within(self.deeper_of_path_and_root(), &root.path) => &root.path,
             _ => &self.path,
         }
     }
@@ -72,15 +72,15 @@ impl PathRequest {
         let Some(relative) = path::strip_ancestor(&self.path, &root.path) else { return false };
         let Some(root_mount) = mounts.visible_mount_at(&root.real_path) else { return false };
         let path_mount = mounts.visible_mount_at(&path::join(&root.real_path, relative));
-        path_mount.is_some_and(|path_mount| !path_mount.is_bind_mount_within(root_mount))
+        path_mount.is_some_and(|path_mount| !path_mount.is_same_device_and_subvolume(root_mount))
     }
 
     /// Returns the path that the query gives up on if a system call hangs. For a mount below a root
     /// this is the mount point, so that a dead mount does not take the whole root with it.
     pub(super) fn failure_domain<'a>(&'a self, mounts: &'a MountTable) -> &'a [u8] {
-        let base = self.exclusion_base();
-        match mounts.visible_mount_at(self.target_path()) {
-            Some(mount) if mount.point.len() > base.len() => &mount.point,
+        let base = self.exclude_patterns_base_dir();
+        match mounts.visible_mount_at(self.deeper_of_path_and_root()) {
+            Some(mount) if mount.mount_point.len() > base.len() => &mount.mount_point,
             _ => base,
         }
     }

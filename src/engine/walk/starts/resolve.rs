@@ -16,8 +16,8 @@ use crate::engine::walk::mounts::automount;
 use crate::engine::walk::mounts::table::{Mount, MountTable};
 use crate::engine::walk::watchdog;
 use crate::engine::walk::{
-    DiskTree, PathRequest, PoolJob, PoolThread, PosixPermissions, Root, SubmountPolicy, ThreadPool,
-    Viewer, Volume, describe_io_error,
+    DiskTree, PathRequest, PoolJob, PoolThread, PosixPermissions, QueryingUser, Root,
+    SubmountPolicy, ThreadPool, Volume, describe_io_error,
 };
 use crate::query::{AttributeMask, EntryKind, QueryError};
 
@@ -40,10 +40,10 @@ pub enum UnreachablePathError {
 /// What a requested path turned out to name on this node.
 pub enum PathResolution {
     /// The path does not exist here, lies outside the root, or is hidden from the viewer.
-    Nothing,
+    AbsentOrHidden,
     Found(ResolvedPath),
     /// The path leads through this automount point, where nothing is mounted yet.
-    Automount(Vec<u8>),
+    BehindUnmountedAutomount(Vec<u8>),
     /// Another node reads this shared root. `private_mounts` lists the mount points beneath it that
     /// the viewer may not see.
     ReadByOtherNode {
@@ -60,7 +60,7 @@ pub struct ResolvedPath {
     mount_id: Option<u64>,
     is_in_snapshot: bool,
     /// The mount points beneath this path that the viewer could not see with their own permissions.
-    pub private_mounts: Vec<Vec<u8>>,
+    pub mounts_hidden_from_user: Vec<Vec<u8>>,
 }
 
 impl ResolvedPath {
@@ -82,7 +82,7 @@ impl ResolvedPath {
             device: attributes.device,
             mount_id: has_mount_id.then_some(mount.stx_mnt_id),
             is_in_snapshot: false,
-            private_mounts: Vec::new(),
+            mounts_hidden_from_user: Vec::new(),
         })
     }
 
@@ -123,13 +123,14 @@ pub fn resolve_all(
             .iter()
             .map(|request| request.failure_domain(mounts).into())
             .collect(),
-        real_roots: roots.iter().map(|root| root.real_path.clone()).collect(),
+        root_real_paths: roots.iter().map(|root| root.real_path.clone()).collect(),
         mounts: mounts.clone(),
         results: Mutex::new(unanswered.collect()),
     });
     let mut pool = ThreadPool::new(job.clone());
-    let is_responsive = |&task: &usize| !watchdog::is_domain_hung(&job.failure_domains[task]);
-    pool.push((0..requests.len()).filter(is_responsive))?;
+    let is_responsive =
+        |&task: &usize| !watchdog::is_failure_domain_hung(&job.failure_domains[task]);
+    pool.push_tasks((0..requests.len()).filter(is_responsive))?;
     pool.wait_until_done(deadline);
     let results = std::mem::take(&mut *job.results.lock());
 
@@ -150,7 +151,7 @@ struct ResolveJob {
     requests: Vec<PathRequest>,
     /// For each request, the path that the query gives up on if a system call hangs.
     failure_domains: Vec<Arc<[u8]>>,
-    real_roots: Vec<Vec<u8>>,
+    root_real_paths: Vec<Vec<u8>>,
     mounts: Arc<MountTable>,
     results: Mutex<Vec<ResolveResult>>,
 }
@@ -167,11 +168,13 @@ impl PoolJob for ResolveJob {
 
     fn run_task(&self, task: usize, (): &mut (), thread: &PoolThread<Self>) {
         let request = &self.requests[task];
-        thread.heartbeat.set_location(&self.failure_domains[task], request.target_path());
-        let result = thread.heartbeat.monitor_call(|| {
+        thread
+            .heartbeat
+            .set_location(&self.failure_domains[task], request.deeper_of_path_and_root());
+        let result = thread.heartbeat.run_monitored_syscall(|| {
             let mut resolution = self.resolve(request)?;
             if let PathResolution::Found(resolved) = &mut resolution {
-                self.add_snapshot_and_private_mounts(resolved, request.viewer.as_deref());
+                self.detect_snapshot_and_hidden_mounts(resolved, request.querying_user.as_deref());
             }
             Ok(resolution)
         });
@@ -183,17 +186,17 @@ impl PoolJob for ResolveJob {
 
 impl ResolveJob {
     fn resolve(&self, request: &PathRequest) -> io::Result<PathResolution> {
-        let viewer = request.viewer.as_deref();
+        let viewer = request.querying_user.as_deref();
         let Some(root) = &request.root else {
             return match resolve_as_viewer(&request.path, viewer) {
-                Err(error) if request.path_index.is_some() && is_not_found(&error) => {
-                    Ok(PathResolution::Nothing)
+                Err(error) if request.query_path_index.is_some() && is_not_found(&error) => {
+                    Ok(PathResolution::AbsentOrHidden)
                 }
                 resolved => resolved.map(PathResolution::Found),
             };
         };
         if !root.is_mounted(&self.mounts) {
-            return Ok(PathResolution::Nothing);
+            return Ok(PathResolution::AbsentOrHidden);
         }
         if request.is_read_by_other_node && !request.is_on_submount(&self.mounts) {
             return Ok(self.resolve_root_read_by_other_node(root, viewer));
@@ -201,15 +204,18 @@ impl ResolveJob {
         if request.is_background
             && automount::first_unmounted_automount(&root.path, &self.mounts).is_some()
         {
-            return Ok(PathResolution::Nothing);
+            return Ok(PathResolution::AbsentOrHidden);
         }
         // A root that the viewer cannot reach does not exist for them, since even its name may be
         // private.
-        if path::is_within(request.target_path(), &root.path) && is_root_denied(root, viewer) {
-            return Ok(PathResolution::Nothing);
+        if path::is_within(request.deeper_of_path_and_root(), &root.path)
+            && is_root_denied(root, viewer)
+        {
+            return Ok(PathResolution::AbsentOrHidden);
         }
-        if request.path_index.is_none() || root.path == request.target_path() {
-            return resolve_as_viewer(request.target_path(), viewer).map(PathResolution::Found);
+        if request.query_path_index.is_none() || root.path == request.deeper_of_path_and_root() {
+            return resolve_as_viewer(request.deeper_of_path_and_root(), viewer)
+                .map(PathResolution::Found);
         }
         self.resolve_within_root(root, request)
     }
@@ -222,21 +228,21 @@ impl ResolveJob {
         request: &PathRequest,
     ) -> io::Result<PathResolution> {
         let given = &request.path;
-        let viewer = request.viewer.as_deref();
+        let viewer = request.querying_user.as_deref();
         let automount = automount::first_unmounted_automount(given, &self.mounts);
         if let Some(point) = automount.filter(|point| !path::is_within(&root.real_path, point)) {
             let may_see_it = viewer.is_none_or(|viewer| viewer.check_path_access(&point).is_ok());
             return Ok(match path::strip_ancestor(&point, &root.real_path) {
                 Some(relative) if may_see_it => {
-                    PathResolution::Automount(path::join(&root.path, relative))
+                    PathResolution::BehindUnmountedAutomount(path::join(&root.path, relative))
                 }
-                _ => PathResolution::Nothing,
+                _ => PathResolution::AbsentOrHidden,
             });
         }
         let is_lexically_within = path::is_within(given, &root.path);
         let resolved = match resolve_as_viewer(given, viewer) {
             Err(error) if !is_lexically_within || is_not_found(&error) => {
-                return Ok(PathResolution::Nothing);
+                return Ok(PathResolution::AbsentOrHidden);
             }
             other => other?,
         };
@@ -246,7 +252,7 @@ impl ResolveJob {
             || path::is_within(&resolved.real_path, &root.real_path)
             || path::is_within(&root.real_path, &resolved.real_path);
         if !is_related || is_root_denied(root, viewer) {
-            return Ok(PathResolution::Nothing);
+            return Ok(PathResolution::AbsentOrHidden);
         }
         let top = ResolvedPath::resolve(&root.path)?;
         if let Some(relative) = path::strip_ancestor(&top.real_path, &resolved.real_path) {
@@ -256,13 +262,17 @@ impl ResolveJob {
             }));
         }
         let is_covered = path::is_within(&resolved.real_path, &top.real_path)
-            && self.root_covers(&top, &resolved, request.submount_policy);
-        Ok(if is_covered { PathResolution::Found(resolved) } else { PathResolution::Nothing })
+            && self.is_root_responsible_for(&top, &resolved, request.submount_policy);
+        Ok(if is_covered {
+            PathResolution::Found(resolved)
+        } else {
+            PathResolution::AbsentOrHidden
+        })
     }
 
     /// Returns whether the root at `top` is responsible for a path beneath it. A path on another
     /// mount belongs to the deepest root above it.
-    fn root_covers(
+    fn is_root_responsible_for(
         &self,
         top: &ResolvedPath,
         resolved: &ResolvedPath,
@@ -273,22 +283,22 @@ impl ResolveJob {
         else {
             return resolved.device == top.device;
         };
-        if root_mount.id == other.id || other.is_bind_mount_within(root_mount) {
+        if root_mount.id == other.id || other.is_same_device_and_subvolume(root_mount) {
             return true;
         }
         let is_deeper_root = |real_path: &Vec<u8>| {
             real_path.len() > top.real_path.len() && path::is_within(&resolved.real_path, real_path)
         };
-        submount_policy != SubmountPolicy::Refuse
+        submount_policy != SubmountPolicy::TreatAsOutsideRoot
             && other.can_hold_files()
-            && !self.real_roots.iter().any(is_deeper_root)
+            && !self.root_real_paths.iter().any(is_deeper_root)
     }
 
     /// Fills in the fields of `resolved` that need further system calls.
-    fn add_snapshot_and_private_mounts(
+    fn detect_snapshot_and_hidden_mounts(
         &self,
         resolved: &mut ResolvedPath,
-        viewer: Option<&Viewer>,
+        viewer: Option<&QueryingUser>,
     ) {
         let Some(containing_mount) = resolved.mount(&self.mounts) else { return };
         if containing_mount.is_btrfs() && resolved.kind == EntryKind::Dir {
@@ -296,8 +306,8 @@ impl ResolveJob {
                 DiskTree::new().is_in_read_only_subvolume(&resolved.real_path, resolved.device);
         }
         if let Some(viewer) = viewer {
-            resolved.private_mounts =
-                self.private_mounts(containing_mount, &resolved.real_path, viewer);
+            resolved.mounts_hidden_from_user =
+                self.mounts_hidden_from_user(containing_mount, &resolved.real_path, viewer);
         }
     }
 
@@ -306,50 +316,54 @@ impl ResolveJob {
     fn resolve_root_read_by_other_node(
         &self,
         root: &Root,
-        viewer: Option<&Viewer>,
+        viewer: Option<&QueryingUser>,
     ) -> PathResolution {
         let Some(containing_mount) = self.mounts.visible_mount_at(&root.real_path) else {
-            return PathResolution::Nothing;
+            return PathResolution::AbsentOrHidden;
         };
         if unentered_mounts(&self.mounts, containing_mount, &root.real_path).is_empty() {
-            return PathResolution::Nothing;
+            return PathResolution::AbsentOrHidden;
         }
         match viewer {
             None => PathResolution::ReadByOtherNode { private_mounts: Vec::new() },
             Some(viewer) if viewer.check_path_access(&root.path).is_err() => {
-                PathResolution::Nothing
+                PathResolution::AbsentOrHidden
             }
             Some(viewer) => PathResolution::ReadByOtherNode {
-                private_mounts: self.private_mounts(containing_mount, &root.real_path, viewer),
+                private_mounts: self.mounts_hidden_from_user(
+                    containing_mount,
+                    &root.real_path,
+                    viewer,
+                ),
             },
         }
     }
 
     /// Returns the mount points beneath `real_path` that the viewer could not see with their own
     /// permissions.
-    fn private_mounts(
+    fn mounts_hidden_from_user(
         &self,
         containing_mount: &Mount,
         real_path: &[u8],
-        viewer: &Viewer,
+        viewer: &QueryingUser,
     ) -> Vec<Vec<u8>> {
         let unentered = unentered_mounts(&self.mounts, containing_mount, real_path);
         let mut private = Vec::new();
         for mount in &unentered {
             // The directories of an unentered mount are never accessed, so there is no way to check
             // that the viewer may see a mount nested within it.
-            let is_nested = unentered
-                .iter()
-                .any(|outer| outer.id != mount.id && path::is_within(&mount.point, &outer.point));
-            if is_nested || !may_list_down_to(&mount.point, real_path, viewer) {
-                private.push(mount.point.clone());
+            let is_nested = unentered.iter().any(|outer| {
+                outer.id != mount.id && path::is_within(&mount.mount_point, &outer.mount_point)
+            });
+            if is_nested || !may_list_down_to(&mount.mount_point, real_path, viewer) {
+                private.push(mount.mount_point.clone());
             }
         }
         private
     }
 }
 
-fn resolve_as_viewer(given: &[u8], viewer: Option<&Viewer>) -> io::Result<ResolvedPath> {
+fn resolve_as_viewer(given: &[u8], viewer: Option<&QueryingUser>) -> io::Result<ResolvedPath> {
     if let Some(viewer) = viewer {
         viewer.check_path_access(given)?;
     }
@@ -360,13 +374,13 @@ fn is_not_found(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
 }
 
-fn is_root_denied(root: &Root, viewer: Option<&Viewer>) -> bool {
+fn is_root_denied(root: &Root, viewer: Option<&QueryingUser>) -> bool {
     let is_denied = |error: io::Error| error.kind() == io::ErrorKind::PermissionDenied;
     viewer.is_some_and(|viewer| viewer.check_path_access(&root.path).is_err_and(is_denied))
 }
 
 /// Returns whether the viewer may list `top` and each directory between it and the entry at `real_path`.
-fn may_list_down_to(real_path: &[u8], top: &[u8], viewer: &Viewer) -> bool {
+fn may_list_down_to(real_path: &[u8], top: &[u8], viewer: &QueryingUser) -> bool {
     let mut dir = top.to_vec();
     for name in path::components(path::strip_ancestor(real_path, top).unwrap_or_default()) {
         let Ok((_, attributes)) = DiskTree::new().stat_path(&dir, AttributeMask::ALL) else {

@@ -10,7 +10,7 @@ use crate::query::{EntryKind, QueryError};
 pub struct ResolvedRoot {
     pub root: Root,
     /// The kind of entry that the root is, or the reason why it cannot be reached.
-    pub kind: Result<EntryKind, UnreachablePathError>,
+    pub entry_kind_or_error: Result<EntryKind, UnreachablePathError>,
 }
 
 /// Resolves the path of each root, and identifies its file system. A root that was resolved before
@@ -31,7 +31,7 @@ pub fn resolve_roots(roots: Vec<Root>) -> Result<Vec<ResolvedRoot>, QueryError> 
                 let mount = resolved.mount(&mounts);
                 let volume = Volume::from_mount(mount, &resolved.real_path, resolved.device);
                 let whole = resolved.volume(&mounts).file_system;
-                root.whole_file_system = (whole != volume.file_system).then_some(whole);
+                root.whole_btrfs_name = (whole != volume.file_system).then_some(whole);
                 root.volume = Some(volume);
                 root.real_path = resolved.real_path;
                 Ok(resolved.kind)
@@ -46,7 +46,7 @@ pub fn resolve_roots(roots: Vec<Root>) -> Result<Vec<ResolvedRoot>, QueryError> 
                 Err(error)
             }
         };
-        resolved_roots.push(ResolvedRoot { root, kind });
+        resolved_roots.push(ResolvedRoot { root, entry_kind_or_error: kind });
     }
     Ok(resolved_roots)
 }

@@ -17,10 +17,10 @@ pub struct Root {
     /// could not reach it.
     pub volume: Option<Volume>,
     /// The name of the whole btrfs file system, if `volume` names only one of its subvolumes.
-    pub whole_file_system: Option<String>,
+    pub whole_btrfs_name: Option<String>,
     /// The disk, if this root was discovered in the mount table rather than configured. Such a root
     /// exists only while that disk is mounted.
-    pub disk: Option<MountedDisk>,
+    pub discovered_disk: Option<MountedDisk>,
 }
 
 /// A local disk that is a root because it is mounted below another root.
@@ -28,17 +28,17 @@ pub struct Root {
 pub struct MountedDisk {
     device: u64,
     /// The directory of the file system that is visible at the mount point.
-    inner_path: Vec<u8>,
+    path_in_file_system: Vec<u8>,
     /// The root whose totals include this disk. If it is `None`, the disk has a row of its own.
-    pub part_of: Option<Vec<u8>>,
+    pub counted_under_root: Option<Vec<u8>>,
 }
 
 /// Whether the disks mounted below a root get their own rows in an answer, or count towards that
 /// root.
 #[derive(Clone, Copy, PartialEq)]
 pub enum DiskRowMode {
-    Separate,
-    WithinTheRoot,
+    OwnRow,
+    CountedInParentRoot,
 }
 
 impl Root {
@@ -48,19 +48,19 @@ impl Root {
             path: path.to_vec(),
             real_path: path.to_vec(),
             volume: None,
-            whole_file_system: None,
-            disk: None,
+            whole_btrfs_name: None,
+            discovered_disk: None,
         }
     }
 
     /// Returns false if this root is a discovered disk that has since been unmounted. It reads only
     /// the mount table, and touches no disk.
     pub(super) fn is_mounted(&self, mounts: &MountTable) -> bool {
-        let Some(disk) = &self.disk else { return true };
+        let Some(disk) = &self.discovered_disk else { return true };
         let is_the_disk = |mount: &Mount| {
-            mount.point == self.real_path
+            mount.mount_point == self.real_path
                 && mount.device_number() == disk.device
-                && mount.root == disk.inner_path
+                && mount.root_in_file_system == disk.path_in_file_system
         };
         mounts.visible_mount_at(&self.real_path).is_some_and(is_the_disk)
     }
@@ -76,24 +76,26 @@ impl Root {
         let Some(root_mount) = mounts.visible_mount_at(&self.real_path) else { return Vec::new() };
         let mut disks: Vec<Self> = Vec::new();
         let mut submounts = unentered_mounts(mounts, root_mount, &self.real_path);
-        submounts.sort_by_key(|mount| &mount.point);
+        submounts.sort_by_key(|mount| &mount.mount_point);
         for mount in submounts.into_iter().filter(|mount| mount.is_local_disk()) {
-            let relative = path::strip_ancestor(&mount.point, &self.real_path).unwrap_or_default();
+            let relative =
+                path::strip_ancestor(&mount.mount_point, &self.real_path).unwrap_or_default();
             let shown_path = path::join(&self.path, relative);
-            let parent = mounts.visible_mount_at(path::ancestor(&mount.point, 1));
+            let parent = mounts.visible_mount_at(path::ancestor(&mount.mount_point, 1));
             let is_entered_from_parent =
-                parent.is_some_and(|parent| mount.is_bind_mount_within(parent));
+                parent.is_some_and(|parent| mount.is_same_device_and_subvolume(parent));
             if is_entered_from_parent || is_excluded(excludes, &shown_path, &self.path) {
                 continue;
             }
             let disk = MountedDisk {
                 device: mount.device_number(),
-                inner_path: mount.root.clone(),
-                part_of: (row_mode == DiskRowMode::WithinTheRoot).then(|| self.path.clone()),
+                path_in_file_system: mount.root_in_file_system.clone(),
+                counted_under_root: (row_mode == DiskRowMode::CountedInParentRoot)
+                    .then(|| self.path.clone()),
             };
             disks.push(Self {
-                real_path: mount.point.clone(),
-                disk: Some(disk),
+                real_path: mount.mount_point.clone(),
+                discovered_disk: Some(disk),
                 ..Self::unresolved(&shown_path)
             });
         }
@@ -119,9 +121,9 @@ mod tests {
     #[test]
     fn the_disks_below_a_root_are_those_that_no_walk_would_enter() {
         let mounts = MountTable::parse(TABLE.as_bytes());
-        let excludes = [Pattern::glob(b"/backup").unwrap()];
+        let excludes = [Pattern::for_exclude(b"/backup").unwrap()];
 
-        let disks = Root::unresolved(b"/").disks_below(&mounts, &excludes, DiskRowMode::Separate);
+        let disks = Root::unresolved(b"/").disks_below(&mounts, &excludes, DiskRowMode::OwnRow);
 
         let paths: Vec<&[u8]> = disks.iter().map(|disk| &disk.path[..]).collect();
         assert_eq!(paths, [&b"/data"[..], b"/home", b"/run/media/stick"]);
@@ -130,8 +132,7 @@ mod tests {
     #[test]
     fn a_disk_is_a_root_only_while_it_shows_at_its_mount_point() {
         let mounts = MountTable::parse(TABLE.as_bytes());
-        let data =
-            Root::unresolved(b"/").disks_below(&mounts, &[], DiskRowMode::Separate).remove(1);
+        let data = Root::unresolved(b"/").disks_below(&mounts, &[], DiskRowMode::OwnRow).remove(1);
         let covered = format!("{TABLE}29 25 0:33 / /data rw - tmpfs tmpfs rw\n");
 
         assert_eq!(data.path, b"/data");

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
 
 use crate::base::units::parse_size;
-use crate::rpc::ChangeOptions;
+use crate::rpc::DataMoveOptions;
 use crate::store::DiskSpec;
 
 #[derive(Subcommand)]
@@ -75,12 +75,12 @@ pub enum StoreSubcommand {
         /// The number of copies, from 1 to 7
         count: u8,
         #[command(flatten)]
-        options: ChangeOptions,
+        options: DataMoveOptions,
     },
     /// End a move of objects without waiting for nodes that are down or cannot hand theirs over
     Retire {
         #[command(flatten)]
-        options: ChangeOptions,
+        options: DataMoveOptions,
     },
 }
 
@@ -94,14 +94,14 @@ pub enum DiskSubcommand {
         #[arg(value_name = "PATH[,capacity=SIZE][,bandwidth=RATE]")]
         disk: DiskSpec,
         #[command(flatten)]
-        options: ChangeOptions,
+        options: DataMoveOptions,
     },
     /// Move a disk's blocks to the other disks, and stop using it
     Remove {
         /// The disk's path, as `glance disk list` shows it
         path: PathBuf,
         #[command(flatten)]
-        options: ChangeOptions,
+        options: DataMoveOptions,
     },
 }
 

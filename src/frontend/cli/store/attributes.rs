@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use rustix::fs::{Timespec, Timestamps, UTIME_OMIT};
 use serde::{Deserialize, Serialize};
 
-use crate::frontend::output::print_message;
+use crate::frontend::output::print_escaped_to_stderr;
 
 /// The first byte of encoded attributes.
 const FORMAT_VERSION: u8 = 1;
@@ -22,7 +22,7 @@ const STICKY_BIT: u32 = 0o1000;
 
 /// The mode and the modification time of one file or directory.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct ModeAndDate {
+pub struct ModeAndMtime {
     mode: u32,
     /// The modification time, as seconds since 1970 and nanoseconds within that second.
     modified: (i64, u32),
@@ -32,9 +32,9 @@ pub struct ModeAndDate {
 /// carries the attributes of the directories above it.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct FileAttributes {
-    pub file: ModeAndDate,
+    pub file_mode_and_mtime: ModeAndMtime,
     /// The file's own directory comes first, and the directory that was given to `put -r` last.
-    pub parents: Vec<ModeAndDate>,
+    pub ancestor_modes_and_mtimes: Vec<ModeAndMtime>,
 }
 
 impl FileAttributes {
@@ -49,19 +49,19 @@ impl FileAttributes {
     }
 }
 
-impl ModeAndDate {
+impl ModeAndMtime {
     pub fn from_metadata(metadata: &Metadata) -> Self {
         Self { mode: metadata.mode(), modified: (metadata.mtime(), metadata.mtime_nsec() as u32) }
     }
 
     /// Returns the bits of the mode that are safe to restore.
-    pub fn mode(self) -> u32 {
+    pub fn restorable_mode_bits(self) -> u32 {
         self.mode & (PERMISSION_BITS | STICKY_BIT)
     }
 
     /// Removes the group and other permissions that `existing` does not grant, so that overwriting a
     /// private file does not make it public.
-    pub fn no_wider_than(self, existing: Option<&Metadata>) -> Self {
+    pub fn restrict_to_existing_permissions(self, existing: Option<&Metadata>) -> Self {
         let allowed =
             existing.map_or(u32::MAX, |existing| existing.mode() | OWNER_BITS | STICKY_BIT);
         Self { mode: self.mode & allowed, ..self }
@@ -69,7 +69,7 @@ impl ModeAndDate {
 
     /// Combines two records of one directory into the stricter mode and the later date. The records
     /// can differ if the directory's files were stored at different times.
-    pub fn merge(self, other: Self) -> Self {
+    pub fn with_stricter_mode_and_later_mtime(self, other: Self) -> Self {
         let sticky = (self.mode | other.mode) & STICKY_BIT;
         Self {
             mode: (self.mode & other.mode) | sticky,
@@ -79,13 +79,15 @@ impl ModeAndDate {
 
     /// Sets the mode and the date of `file`. A failure is only a warning, because some file systems
     /// support neither.
-    pub fn restore(self, file: &File, path: &Path) {
-        if let Err(error) = self.try_restore(file) {
-            print_message(format!("glance: cannot set the mode and date of {path:?}: {error}"));
+    pub fn apply_to_file_or_warn(self, file: &File, path: &Path) {
+        if let Err(error) = self.try_apply_to_file(file) {
+            print_escaped_to_stderr(format!(
+                "glance: cannot set the mode and date of {path:?}: {error}"
+            ));
         }
     }
 
-    fn try_restore(self, file: &File) -> io::Result<()> {
+    fn try_apply_to_file(self, file: &File) -> io::Result<()> {
         let (seconds, nanoseconds) = self.modified;
         let times = Timestamps {
             last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
@@ -96,13 +98,13 @@ impl ModeAndDate {
         };
         // The mode is set even if setting the date fails.
         let date_result = rustix::fs::futimens(file, &times);
-        set_mode(file, self.mode())?;
+        set_mode_keeping_setgid(file, self.restorable_mode_bits())?;
         Ok(date_result?)
     }
 }
 
 /// Sets a file's mode, but keeps an existing setgid bit, which a directory inherits from its parent.
-pub fn set_mode(file: &File, mode: u32) -> io::Result<()> {
+pub fn set_mode_keeping_setgid(file: &File, mode: u32) -> io::Result<()> {
     let inherited = file.metadata()?.mode() & libc::S_ISGID;
     file.set_permissions(Permissions::from_mode(mode | inherited))
 }
@@ -115,7 +117,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::testing::property_config(2000))]
+        #![proptest_config(crate::testing::seeded_proptest_config(2000))]
 
         #[test]
         fn no_stored_bytes_can_cause_a_panic_or_set_a_setuid_or_setgid_bit(
@@ -125,14 +127,14 @@ mod tests {
             damaged_byte in any::<u8>(),
         ) {
             let file = tempfile::tempfile().unwrap();
-            let stored = ModeAndDate { mode, modified };
-            let attributes = FileAttributes { file: stored, parents: vec![stored; 2] };
+            let stored = ModeAndMtime { mode, modified };
+            let attributes = FileAttributes { file_mode_and_mtime: stored, ancestor_modes_and_mtimes: vec![stored; 2] };
             let mut bytes = attributes.encode();
             prop_assert_eq!(FileAttributes::decode(&bytes).unwrap(), attributes);
             *damaged_position.get_mut(&mut bytes) = damaged_byte;
 
             if let Ok(decoded) = FileAttributes::decode(&bytes) {
-                decoded.file.try_restore(&file).unwrap();
+                decoded.file_mode_and_mtime.try_apply_to_file(&file).unwrap();
             }
 
             prop_assert_eq!(file.metadata().unwrap().mode() & 0o6000, 0);

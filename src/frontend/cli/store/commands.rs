@@ -9,15 +9,15 @@ use anyhow::{Context, Result};
 
 use super::args::StoreSubcommand;
 use super::object_names::{default_download_path, parse_object_key, without_trailing_slash};
-use super::session::{StoreSession, run_with_node};
+use super::session::{StoreSession, block_on_with_state_dir};
 use super::{recursive, reports, transfer};
 use crate::frontend::cli::completeness::Completeness;
 use crate::frontend::cli::global_args::GlobalArgs;
-use crate::frontend::output::print_message;
-use crate::rpc::{ChangeOptions, LayoutCommand, StoreCommand};
+use crate::frontend::output::print_escaped_to_stderr;
+use crate::rpc::{DataMoveOptions, LayoutCommand, StoreCommand};
 
 pub fn run_store_command(command: StoreSubcommand, global: &GlobalArgs) -> Result<Completeness> {
-    run_with_node(global, async |state_dir| {
+    block_on_with_state_dir(global, async |state_dir| {
         let session = &mut StoreSession::open(state_dir).await?;
         match command {
             StoreSubcommand::Put { file, key, recursive: true } => {
@@ -37,29 +37,38 @@ pub fn run_store_command(command: StoreSubcommand, global: &GlobalArgs) -> Resul
             StoreSubcommand::Ls { prefix, after, limit } => {
                 let prefix = prefix.unwrap_or_default().into_vec();
                 let after = after.unwrap_or_default().into_vec();
-                reports::list_objects(session, prefix, after, limit, &global.output).await
+                reports::print_object_listing(session, prefix, after, limit, &global.output).await
             }
             StoreSubcommand::Rm { key, recursive: true } => {
                 recursive::remove_prefix(state_dir, &key).await
             }
             StoreSubcommand::Rm { key, .. } => {
-                session.execute(&StoreCommand::Remove(parse_object_key(key.into_vec())?)).await?;
+                session
+                    .send_and_await_reply(&StoreCommand::Remove(parse_object_key(key.into_vec())?))
+                    .await?;
                 Ok(Completeness::Complete)
             }
             StoreSubcommand::Where { key } => {
-                reports::locate_object(session, parse_object_key(key.into_vec())?, &global.output)
-                    .await
+                reports::print_block_locations(
+                    session,
+                    parse_object_key(key.into_vec())?,
+                    &global.output,
+                )
+                .await
             }
             StoreSubcommand::Check { trust_index, reclaim } => {
                 if reclaim {
-                    session.execute(&StoreCommand::Reclaim).await.context("cannot --reclaim")?;
+                    session
+                        .send_and_await_reply(&StoreCommand::Reclaim)
+                        .await
+                        .context("cannot --reclaim")?;
                 } else if trust_index {
                     session
-                        .execute(&StoreCommand::AcceptSalvagedIndexes)
+                        .send_and_await_reply(&StoreCommand::AcceptSalvagedIndexes)
                         .await
                         .context("cannot --trust-index")?;
                 }
-                reports::check_store(session, &global.output).await
+                reports::scrub_store_and_print_report(session, &global.output).await
             }
             StoreSubcommand::Replicas { count, options } => {
                 change_layout_and_print(session, LayoutCommand::SetReplicas(count), options).await
@@ -102,7 +111,7 @@ async fn get_file(
         Some(file) => file,
         None => default_download_path(key.as_bytes())?,
     };
-    let range = range.unwrap_or(transfer::WHOLE_OBJECT);
+    let range = range.unwrap_or(transfer::WHOLE_OBJECT_RANGE);
     let bar = transfer::progress_bar();
     transfer::download(session, &key, range, |_| Ok(target.clone()), &bar).await?;
     Ok(Completeness::Complete)
@@ -111,20 +120,22 @@ async fn get_file(
 async fn change_layout_and_print(
     session: &mut StoreSession,
     change: LayoutCommand,
-    options: ChangeOptions,
+    options: DataMoveOptions,
 ) -> Result<Completeness> {
-    print_message(session.execute_for_message(&StoreCommand::ChangeLayout(change, options)).await?);
+    print_escaped_to_stderr(
+        session.send_and_await_user_message(&StoreCommand::ChangeLayout(change, options)).await?,
+    );
     Ok(Completeness::Complete)
 }
 
 /// Asks the node for a change that may move objects, and returns its description of what moves.
 pub fn change_layout(
     change: LayoutCommand,
-    options: ChangeOptions,
+    options: DataMoveOptions,
     global: &GlobalArgs,
 ) -> Result<String> {
-    run_with_node(global, async |state_dir| {
+    block_on_with_state_dir(global, async |state_dir| {
         let mut session = StoreSession::open(state_dir).await?;
-        session.execute_for_message(&StoreCommand::ChangeLayout(change, options)).await
+        session.send_and_await_user_message(&StoreCommand::ChangeLayout(change, options)).await
     })
 }

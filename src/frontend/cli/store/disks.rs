@@ -7,13 +7,13 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::args::DiskSubcommand;
-use super::session::{StoreSession, run_with_node};
+use super::session::{StoreSession, block_on_with_state_dir};
 use crate::engine::walk::to_absolute_path;
-use crate::frontend::cli::client::unexpected_reply;
+use crate::frontend::cli::client::unexpected_reply_error;
 use crate::frontend::cli::completeness::Completeness;
 use crate::frontend::cli::global_args::GlobalArgs;
 use crate::frontend::output::status::disk_table;
-use crate::frontend::output::{print_message, print_table};
+use crate::frontend::output::{print_escaped_to_stderr, print_table};
 use crate::rpc::{StoreCommand, StoreCommandReply};
 use crate::store::DiskSpec;
 
@@ -29,14 +29,15 @@ pub fn run_disk_command(command: DiskSubcommand, global: &GlobalArgs) -> Result<
             Some(StoreCommand::RemoveDisk(make_absolute(&path)?, options))
         }
     };
-    run_with_node(global, async |state_dir| {
+    block_on_with_state_dir(global, async |state_dir| {
         let mut session = StoreSession::open(state_dir).await?;
         if let Some(change) = change {
-            print_message(session.execute_for_message(&change).await?);
+            print_escaped_to_stderr(session.send_and_await_user_message(&change).await?);
         }
-        let StoreCommandReply::Disks(disks) = session.execute(&StoreCommand::ListDisks).await?
+        let StoreCommandReply::Disks(disks) =
+            session.send_and_await_reply(&StoreCommand::ListDisks).await?
         else {
-            return Err(unexpected_reply());
+            return Err(unexpected_reply_error());
         };
         print_table(disk_table(&disks), &global.output)?;
         Ok(Completeness::Complete)

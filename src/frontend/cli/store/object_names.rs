@@ -14,14 +14,14 @@ pub fn parse_object_key(bytes: Vec<u8>) -> Result<ObjectKey> {
 }
 
 /// Returns whether one component of a key can safely be used as the name of a file.
-pub fn is_file_name(component: &[u8]) -> bool {
+pub fn is_safe_file_name(component: &[u8]) -> bool {
     !matches!(component, b"" | b"." | b"..") && !component.contains(&0)
 }
 
 /// Returns where `get` writes by default: the key's last component, in the current directory.
 pub fn default_download_path(key: &[u8]) -> Result<PathBuf> {
-    let name = &key[path::name_offset(key)..];
-    ensure!(is_file_name(name), "that key does not end in a file's name; give a FILE");
+    let name = &key[path::file_name_offset(key)..];
+    ensure!(is_safe_file_name(name), "that key does not end in a file's name; give a FILE");
     Ok(Path::new(".").join(OsStr::from_bytes(name)))
 }
 

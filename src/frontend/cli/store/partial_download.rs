@@ -10,11 +10,11 @@ use rustix::fs::{AtFlags, CWD, Mode, OFlags};
 
 /// A temporary file in the directory of its target, which replaces the target once it is complete.
 pub struct PartialDownload {
-    pub file: File,
+    pub temp_file: File,
     /// This is `None` if the file system supports unnamed files (`O_TMPFILE`). Such a file leaves
     /// nothing behind, even if the process is killed.
     temp_path: Option<tempfile::TempPath>,
-    dir: PathBuf,
+    target_dir: PathBuf,
     target: PathBuf,
 }
 
@@ -36,20 +36,20 @@ impl PartialDownload {
                 (file, Some(temp_path))
             }
         };
-        Ok(Self { file, temp_path, dir, target })
+        Ok(Self { temp_file: file, temp_path, target_dir: dir, target })
     }
 
     /// Syncs the file to disk, and renames it to its target.
-    pub fn persist(self) -> io::Result<()> {
-        self.file.sync_data()?;
-        let descriptor_path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
+    pub fn sync_and_rename_to_target(self) -> io::Result<()> {
+        self.temp_file.sync_data()?;
+        let descriptor_path = format!("/proc/self/fd/{}", self.temp_file.as_raw_fd());
         let link_as = |name: &Path| {
             Ok(rustix::fs::linkat(CWD, &descriptor_path, CWD, name, AtFlags::SYMLINK_FOLLOW)?)
         };
         // A link cannot replace an existing file, so an unnamed file gets a temporary name first.
         let temp_path = match self.temp_path {
             Some(temp_path) => temp_path,
-            None => temp_name_builder().make_in(&self.dir, link_as)?.into_temp_path(),
+            None => temp_name_builder().make_in(&self.target_dir, link_as)?.into_temp_path(),
         };
         Ok(temp_path.persist(&self.target)?)
     }

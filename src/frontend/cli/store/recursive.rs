@@ -11,19 +11,19 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use futures::future::try_join_all;
 
-use super::attributes::{FileAttributes, ModeAndDate};
+use super::attributes::{FileAttributes, ModeAndMtime};
 use super::directories::DownloadTree;
 use super::object_names::{parse_object_key, without_trailing_slash};
 use super::reports::report_listing_warning;
 use super::session::StoreSession;
 use super::transfer;
 use crate::frontend::cli::completeness::Completeness;
-use crate::frontend::output::print_message;
+use crate::frontend::output::print_escaped_to_stderr;
 use crate::rpc::{StoreCommand, StoreCommandReply};
 use crate::store::{BLOCK_BYTES, ObjectKey};
 
 /// An object of at least this size counts as large, and few of those are transferred at once.
-const LARGE_OBJECT_BYTES: u64 = BLOCK_BYTES as u64 / 8;
+const LARGE_OBJECT_THRESHOLD_BYTES: u64 = BLOCK_BYTES as u64 / 8;
 const MAX_CONCURRENT_SMALL_OBJECTS: usize = 192;
 const MAX_CONCURRENT_LARGE_OBJECTS: usize = 4;
 /// The command gives up after this many failures in a row, since the rest would fail too.
@@ -31,7 +31,7 @@ const MAX_CONSECUTIVE_FAILURES: usize = 100;
 
 /// Runs `run_job` for each job, over many sessions at once. Each job comes with its size in bytes.
 /// A job that fails is reported, and the others continue.
-async fn run_concurrently<T>(
+async fn run_jobs_on_parallel_sessions<T>(
     state_dir: &Path,
     jobs: Vec<(T, u64)>,
     run_job: impl AsyncFn(&mut StoreSession, T) -> Result<()>,
@@ -40,7 +40,7 @@ async fn run_concurrently<T>(
     let failures = Cell::new(0);
     let consecutive_failures = Cell::new(0);
     let (small, large): (Vec<_>, Vec<_>) =
-        jobs.into_iter().partition(|(_, size)| *size < LARGE_OBJECT_BYTES);
+        jobs.into_iter().partition(|(_, size)| *size < LARGE_OBJECT_THRESHOLD_BYTES);
     for (jobs, max_sessions) in
         [(small, MAX_CONCURRENT_SMALL_OBJECTS), (large, MAX_CONCURRENT_LARGE_OBJECTS)]
     {
@@ -54,7 +54,7 @@ async fn run_concurrently<T>(
                     consecutive_failures.set(0);
                     continue;
                 };
-                print_message(format!("glance: {error:#}"));
+                print_escaped_to_stderr(format!("glance: {error:#}"));
                 failures.set(failures.get() + 1);
                 consecutive_failures.set(consecutive_failures.get() + 1);
                 ensure!(
@@ -72,7 +72,7 @@ async fn run_concurrently<T>(
         0 => Ok(Completeness::Complete),
         failed if failed == total => bail!("none of the {total} succeeded"),
         failed => {
-            print_message(format!("glance: {failed} of {total} failed"));
+            print_escaped_to_stderr(format!("glance: {failed} of {total} failed"));
             Ok(Completeness::Incomplete)
         }
     }
@@ -86,8 +86,8 @@ fn with_trailing_slash(prefix: &OsStr) -> Vec<u8> {
 #[derive(Default)]
 struct UploadTree {
     /// The path and the size of each file.
-    files: Vec<(PathBuf, u64)>,
-    directories: HashMap<PathBuf, ModeAndDate>,
+    file_paths_and_sizes: Vec<(PathBuf, u64)>,
+    attributes_by_directory: HashMap<PathBuf, ModeAndMtime>,
     has_unreadable_directory: bool,
 }
 
@@ -97,9 +97,9 @@ impl UploadTree {
         let mut tree = Self::default();
         let mut pending = vec![top.to_path_buf()];
         while let Some(dir) = pending.pop() {
-            if let Err(error) = tree.add_directory(&dir, &mut pending) {
+            if let Err(error) = tree.scan_one_directory(&dir, &mut pending) {
                 ensure!(dir != top, "cannot read {top:?}: {error}");
-                print_message(format!("glance: cannot read {dir:?}: {error}"));
+                print_escaped_to_stderr(format!("glance: cannot read {dir:?}: {error}"));
                 tree.has_unreadable_directory = true;
             }
         }
@@ -107,8 +107,9 @@ impl UploadTree {
     }
 
     /// Records one directory and its files, and adds its subdirectories to `pending`.
-    fn add_directory(&mut self, dir: &Path, pending: &mut Vec<PathBuf>) -> io::Result<()> {
-        self.directories.insert(dir.into(), ModeAndDate::from_metadata(&std::fs::metadata(dir)?));
+    fn scan_one_directory(&mut self, dir: &Path, pending: &mut Vec<PathBuf>) -> io::Result<()> {
+        self.attributes_by_directory
+            .insert(dir.into(), ModeAndMtime::from_metadata(&std::fs::metadata(dir)?));
         for entry in std::fs::read_dir(dir)? {
             let entry = entry?;
             let metadata = entry.metadata()?;
@@ -116,9 +117,11 @@ impl UploadTree {
             if metadata.is_dir() {
                 pending.push(path);
             } else if metadata.is_file() {
-                self.files.push((path, metadata.len()));
+                self.file_paths_and_sizes.push((path, metadata.len()));
             } else {
-                print_message(format!("glance: leaving out {path:?}, which is not a regular file"));
+                print_escaped_to_stderr(format!(
+                    "glance: leaving out {path:?}, which is not a regular file"
+                ));
             }
         }
         Ok(())
@@ -130,7 +133,11 @@ pub async fn put_directory(state_dir: &Path, dir: &Path, prefix: &OsStr) -> Resu
     let prefix = with_trailing_slash(prefix);
     // This refuses an invalid prefix once, instead of once for each file.
     parse_object_key([&prefix[..], b"name"].concat())?;
-    let UploadTree { mut files, directories, has_unreadable_directory } = UploadTree::scan(dir)?;
+    let UploadTree {
+        file_paths_and_sizes: mut files,
+        attributes_by_directory: directories,
+        has_unreadable_directory,
+    } = UploadTree::scan(dir)?;
     // Keys that arrive in order fall on the same pages of the replicas' indexes, which saves writes.
     files.sort_unstable_by(|(left, _), (right, _)| left.as_os_str().cmp(right.as_os_str()));
     let bar = transfer::progress_bar();
@@ -144,7 +151,7 @@ pub async fn put_directory(state_dir: &Path, dir: &Path, prefix: &OsStr) -> Resu
             .await
             .with_context(describe_file)
     };
-    let uploads = run_concurrently(state_dir, files, put_one).await?;
+    let uploads = run_jobs_on_parallel_sessions(state_dir, files, put_one).await?;
     Ok(uploads.max(Completeness::complete_if(!has_unreadable_directory)))
 }
 
@@ -167,7 +174,7 @@ async fn list_prefix(
         Ok(ControlFlow::Continue(()))
     };
     let command = StoreCommand::List { prefix: prefix.into(), after: Vec::new() };
-    StoreSession::open(state_dir).await?.for_each_reply(&command, on_reply).await?;
+    StoreSession::open(state_dir).await?.send_and_handle_each_reply(&command, on_reply).await?;
     if objects.is_empty() {
         let prefix = OsStr::from_bytes(prefix);
         match warning {
@@ -192,21 +199,23 @@ pub async fn get_prefix(state_dir: &Path, prefix: &OsStr, dir: &Path) -> Result<
             return true;
         }
         let file_within = [&key.as_bytes()[prefix.len()..], b"x"].concat();
-        tree.prepare_file_path(&file_within, &[]).is_err()
+        tree.resolve_path_and_create_parents(&file_within, &[]).is_err()
     });
     let bar = transfer::progress_bar();
     bar.set_length(objects.iter().map(|(_, size)| size).sum());
     let get_one = async |session: &mut StoreSession, key: ObjectKey| {
         let choose_target = |attributes: Option<&FileAttributes>| {
-            let parents = attributes.map_or(&[][..], |attributes| &attributes.parents);
-            tree.prepare_file_path(&key.as_bytes()[prefix.len()..], parents)
+            let parents =
+                attributes.map_or(&[][..], |attributes| &attributes.ancestor_modes_and_mtimes);
+            tree.resolve_path_and_create_parents(&key.as_bytes()[prefix.len()..], parents)
         };
         let result =
-            transfer::download(session, &key, transfer::WHOLE_OBJECT, choose_target, &bar).await;
+            transfer::download(session, &key, transfer::WHOLE_OBJECT_RANGE, choose_target, &bar)
+                .await;
         result.with_context(|| key.to_string())
     };
-    let downloads = run_concurrently(state_dir, objects, get_one).await;
-    tree.restore_attributes();
+    let downloads = run_jobs_on_parallel_sessions(state_dir, objects, get_one).await;
+    tree.restore_directory_modes_and_mtimes();
     Ok(downloads?.max(listing))
 }
 
@@ -216,8 +225,8 @@ pub async fn remove_prefix(state_dir: &Path, prefix: &OsStr) -> Result<Completen
     // A removal transfers no content, so every job counts as small.
     let jobs = objects.into_iter().map(|(key, _)| (key, 0)).collect();
     let remove_one = async |session: &mut StoreSession, key| {
-        session.execute(&StoreCommand::Remove(key)).await?;
+        session.send_and_await_reply(&StoreCommand::Remove(key)).await?;
         Ok(())
     };
-    Ok(run_concurrently(state_dir, jobs, remove_one).await?.max(listing))
+    Ok(run_jobs_on_parallel_sessions(state_dir, jobs, remove_one).await?.max(listing))
 }

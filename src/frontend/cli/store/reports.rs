@@ -6,15 +6,15 @@ use anyhow::Result;
 
 use super::session::StoreSession;
 use super::streaming_table::{StreamingTable, text_or_null};
-use crate::frontend::cli::client::unexpected_reply;
+use crate::frontend::cli::client::unexpected_reply_error;
 use crate::frontend::cli::completeness::Completeness;
-use crate::frontend::output::{OutputOptions, print_message};
+use crate::frontend::output::{OutputOptions, print_escaped_to_stderr};
 use crate::query::{Value, ValueType};
 use crate::rpc::{StoreCommand, StoreCommandReply};
 use crate::store::{BlockLocation, ObjectKey};
 
 /// Prints the key and size of up to `limit` objects whose keys start with `prefix` and follow `after`.
-pub async fn list_objects(
+pub async fn print_object_listing(
     session: &mut StoreSession,
     prefix: Vec<u8>,
     after: Vec<u8>,
@@ -37,11 +37,11 @@ pub async fn list_objects(
                 }
             }
             StoreCommandReply::Warning(reason) => warning = Some(reason),
-            _ => return Err(unexpected_reply()),
+            _ => return Err(unexpected_reply_error()),
         }
         Ok(ControlFlow::Continue(()))
     };
-    session.for_each_reply(&StoreCommand::List { prefix, after }, on_reply).await?;
+    session.send_and_handle_each_reply(&StoreCommand::List { prefix, after }, on_reply).await?;
     let completeness = report_listing_warning(warning);
     table.finish()?;
     Ok(completeness)
@@ -50,12 +50,12 @@ pub async fn list_objects(
 /// Prints the node's warning that a listing may lack objects, and returns whether it is complete.
 pub fn report_listing_warning(warning: Option<String>) -> Completeness {
     let Some(reason) = warning else { return Completeness::Complete };
-    print_message(format!("glance: objects may have been left out: {reason}"));
+    print_escaped_to_stderr(format!("glance: objects may have been left out: {reason}"));
     Completeness::Incomplete
 }
 
 /// Prints the node and the disk of each copy of each block of an object.
-pub async fn locate_object(
+pub async fn print_block_locations(
     session: &mut StoreSession,
     key: ObjectKey,
     options: &OutputOptions,
@@ -65,17 +65,17 @@ pub async fn locate_object(
     let mut table = StreamingTable::new(options, &columns)?;
     let mut missing_count = 0;
     let on_reply = |reply| {
-        let StoreCommandReply::Copies(copies) = reply else { return Err(unexpected_reply()) };
+        let StoreCommandReply::Copies(copies) = reply else { return Err(unexpected_reply_error()) };
         missing_count += copies.iter().filter(|copy| copy.disk.is_none()).count();
         table.print_rows(copies.into_iter().map(|BlockLocation { block, node, disk }| {
             [u64::from(block).into(), Value::text(node), text_or_null(disk)]
         }))?;
         Ok(ControlFlow::Continue(()))
     };
-    session.for_each_reply(&StoreCommand::Locate(key), on_reply).await?;
+    session.send_and_handle_each_reply(&StoreCommand::Locate(key), on_reply).await?;
     let printed = table.finish();
     if missing_count > 0 {
-        print_message(format!(
+        print_escaped_to_stderr(format!(
             "glance: copies that are missing, or on a node that is down: {missing_count}; `glance store check` mends what it can"
         ));
     }
@@ -84,7 +84,7 @@ pub async fn locate_object(
 }
 
 /// Has every node verify and repair its copies, and prints what each of them found.
-pub async fn check_store(
+pub async fn scrub_store_and_print_report(
     session: &mut StoreSession,
     options: &OutputOptions,
 ) -> Result<Completeness> {
@@ -116,22 +116,26 @@ pub async fn check_store(
             StoreCommandReply::UnderReplicated(key, is_unreadable) => {
                 is_healthy = false;
                 if is_unreadable {
-                    print_message(format!(
+                    print_escaped_to_stderr(format!(
                         "glance: {key} cannot be read: too few sound copies can be reached"
                     ));
                 } else {
                     under_replicated_count += 1;
                 }
             }
-            StoreCommandReply::Warning(warning) => print_message(format!("glance: {warning}")),
-            _ => return Err(unexpected_reply()),
+            StoreCommandReply::Warning(warning) => {
+                print_escaped_to_stderr(format!("glance: {warning}"))
+            }
+            _ => return Err(unexpected_reply_error()),
         }
         Ok(ControlFlow::Continue(()))
     };
-    session.for_each_reply(&StoreCommand::Check, on_reply).await?;
+    session.send_and_handle_each_reply(&StoreCommand::Check, on_reply).await?;
     table.print_rows(rows)?;
     if under_replicated_count > 0 {
-        print_message(format!("glance: objects that still lack a copy: {under_replicated_count}"));
+        print_escaped_to_stderr(format!(
+            "glance: objects that still lack a copy: {under_replicated_count}"
+        ));
     }
     table.finish()?;
     Ok(Completeness::complete_if(is_healthy))

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
-use crate::frontend::cli::client::{self, connection_error, unexpected_reply};
+use crate::frontend::cli::client::{self, explain_rpc_error, unexpected_reply_error};
 use crate::frontend::cli::global_args::GlobalArgs;
 use crate::rpc::{
     CommandExtension, ExtendedMessage, RpcChannel, RpcError, RpcRequest, StoreCommand,
@@ -13,7 +13,7 @@ use crate::rpc::{
 };
 
 /// Finds the local node, and runs `work` with its state directory on a single-threaded runtime.
-pub fn run_with_node<T>(
+pub fn block_on_with_state_dir<T>(
     global: &GlobalArgs,
     work: impl AsyncFnOnce(&Path) -> Result<T>,
 ) -> Result<T> {
@@ -68,7 +68,7 @@ impl StoreSession {
         match result {
             // A node that closes the connection first sends the reason, so that reply is read.
             Err(RpcError::Closed) => self.next_reply().await.map(drop),
-            other => other.map_err(|error| connection_error(&self.state_dir, error)),
+            other => other.map_err(|error| explain_rpc_error(&self.state_dir, error)),
         }
     }
 
@@ -76,7 +76,7 @@ impl StoreSession {
     pub async fn next_reply(&mut self) -> Result<ExtendedMessage<StoreCommandReply>> {
         loop {
             let received = self.channel.receiver.receive_store_command_reply().await;
-            let reply = received.map_err(|error| connection_error(&self.state_dir, error))?;
+            let reply = received.map_err(|error| explain_rpc_error(&self.state_dir, error))?;
             match reply.head {
                 StoreCommandReply::Working => {}
                 StoreCommandReply::Failed(error) => bail!(error),
@@ -86,26 +86,29 @@ impl StoreSession {
     }
 
     /// Sends a command, and returns its first reply.
-    pub async fn execute(&mut self, command: &StoreCommand) -> Result<StoreCommandReply> {
+    pub async fn send_and_await_reply(
+        &mut self,
+        command: &StoreCommand,
+    ) -> Result<StoreCommandReply> {
         self.send(command).await?;
         Ok(self.next_reply().await?.head)
     }
 
     /// Sends a command whose reply is a message for the user, and returns that message.
-    pub async fn execute_for_message(&mut self, command: &StoreCommand) -> Result<String> {
-        match self.execute(command).await? {
+    pub async fn send_and_await_user_message(&mut self, command: &StoreCommand) -> Result<String> {
+        match self.send_and_await_reply(command).await? {
             StoreCommandReply::Message(message) => Ok(message),
-            _ => Err(unexpected_reply()),
+            _ => Err(unexpected_reply_error()),
         }
     }
 
     /// Sends a command, and calls `on_reply` for each reply until the node is done or it returns `Break`.
-    pub async fn for_each_reply(
+    pub async fn send_and_handle_each_reply(
         &mut self,
         command: &StoreCommand,
         mut on_reply: impl FnMut(StoreCommandReply) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let mut reply = self.execute(command).await?;
+        let mut reply = self.send_and_await_reply(command).await?;
         while !matches!(reply, StoreCommandReply::Done) && on_reply(reply)?.is_continue() {
             reply = self.next_reply().await?.head;
         }

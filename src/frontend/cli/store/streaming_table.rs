@@ -28,7 +28,7 @@ impl StreamingTable {
     }
 
     pub fn finish(self) -> Result<()> {
-        self.0.finish(&[], None)
+        self.0.print_last_rows_and_footer(&[], None)
     }
 }
 

@@ -11,16 +11,16 @@ use std::sync::Once;
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::attributes::{FileAttributes, ModeAndDate};
+use super::attributes::{FileAttributes, ModeAndMtime};
 use super::partial_download::PartialDownload;
 use super::session::StoreSession;
-use crate::frontend::cli::client::unexpected_reply;
-use crate::frontend::output::{OutputError, print_message};
+use crate::frontend::cli::client::unexpected_reply_error;
+use crate::frontend::output::{StdoutWriteError, print_escaped_to_stderr};
 use crate::rpc::{CommandExtension, StoreCommand, StoreCommandReply};
 use crate::store::{BLOCK_BYTES, ObjectKey, StoreError};
 
 /// The byte range that asks for all of an object.
-pub const WHOLE_OBJECT: Range<u64> = 0..u64::MAX;
+pub const WHOLE_OBJECT_RANGE: Range<u64> = 0..u64::MAX;
 /// How often a download starts again because the object was replaced while it was being read.
 const MAX_DOWNLOAD_RETRIES: usize = 3;
 
@@ -40,7 +40,7 @@ pub async fn upload(
     session: &mut StoreSession,
     file: &Path,
     key: ObjectKey,
-    parents: Vec<ModeAndDate>,
+    parents: Vec<ModeAndMtime>,
     bar: &ProgressBar,
 ) -> Result<()> {
     let cannot_read = || format!("cannot read {file:?}");
@@ -54,8 +54,13 @@ pub async fn upload(
     let metadata = source.metadata().with_context(cannot_read)?;
     ensure!(!metadata.is_dir(), "{file:?} is a directory; give -r to store all that is in it");
     let has_attributes = metadata.is_file() && !is_stdin;
-    let file_attributes = has_attributes
-        .then(|| FileAttributes { file: ModeAndDate::from_metadata(&metadata), parents }.encode());
+    let file_attributes = has_attributes.then(|| {
+        FileAttributes {
+            file_mode_and_mtime: ModeAndMtime::from_metadata(&metadata),
+            ancestor_modes_and_mtimes: parents,
+        }
+        .encode()
+    });
 
     // Only the first block carries the key and the attributes. A block that is not full ends the object.
     let mut command = StoreCommand::Put(key);
@@ -74,12 +79,12 @@ pub async fn upload(
     }
     let reply = session.next_reply().await?;
     if !matches!(reply.head, StoreCommandReply::Done) {
-        return Err(unexpected_reply());
+        return Err(unexpected_reply_error());
     }
     if has_attributes && reply.extension.is_none() {
         static WARNING: Once = Once::new();
         WARNING.call_once(|| {
-            print_message("glance: this node keeps no modes or dates; upgrade glanced")
+            print_escaped_to_stderr("glance: this node keeps no modes or dates; upgrade glanced")
         });
     }
     Ok(())
@@ -100,12 +105,12 @@ pub async fn download(
     let command = StoreCommand::Get { key: key.clone(), start: range.start, end: range.end };
     let mut retry_count = 0;
     loop {
-        let attributes = start_get(session, &command, bar).await?;
+        let attributes = send_get_and_read_attributes(session, &command, bar).await?;
         let target = &choose_target(attributes.as_ref())?;
         let cannot_write = || format!("cannot write {target:?}");
         if target.as_os_str() == "-" {
             let mut stdout = File::from(std::io::stdout().as_fd().try_clone_to_owned()?);
-            let write = |data: &[u8]| Ok(stdout.write_all(data).map_err(OutputError)?);
+            let write = |data: &[u8]| Ok(stdout.write_all(data).map_err(StdoutWriteError)?);
             return receive_content(session, bar, write).await;
         }
         let existing = std::fs::metadata(target).ok();
@@ -119,11 +124,14 @@ pub async fn download(
             return receive_content(session, bar, write).await;
         }
 
-        let stored = attributes.map(|attributes| attributes.file.no_wider_than(existing.as_ref()));
+        let stored = attributes.map(|attributes| {
+            attributes.file_mode_and_mtime.restrict_to_existing_permissions(existing.as_ref())
+        });
         let existing_mode = existing.map(|existing| existing.permissions().mode() & 0o777);
-        let mode = stored.map(ModeAndDate::mode).or(existing_mode).unwrap_or(0o666);
+        let mode =
+            stored.map(ModeAndMtime::restorable_mode_bits).or(existing_mode).unwrap_or(0o666);
         let mut partial = PartialDownload::create(target, mode).with_context(cannot_write)?;
-        let write = |data: &[u8]| partial.file.write_all(data).with_context(cannot_write);
+        let write = |data: &[u8]| partial.temp_file.write_all(data).with_context(cannot_write);
         if let Err(error) = receive_content(session, bar, write).await {
             let was_replaced = matches!(error.downcast_ref(), Some(StoreError::Changed(_)));
             if was_replaced && retry_count < MAX_DOWNLOAD_RETRIES {
@@ -133,11 +141,11 @@ pub async fn download(
             return Err(error);
         }
         if let Some(stored) = stored
-            && range == WHOLE_OBJECT
+            && range == WHOLE_OBJECT_RANGE
         {
-            stored.restore(&partial.file, target);
+            stored.apply_to_file_or_warn(&partial.temp_file, target);
         }
-        return partial.persist().with_context(cannot_write);
+        return partial.sync_and_rename_to_target().with_context(cannot_write);
     }
 }
 
@@ -150,14 +158,14 @@ fn is_descriptor_path(path: &Path) -> bool {
 }
 
 /// Sends a get command, and returns the attributes that were stored with the object, if any.
-async fn start_get(
+async fn send_get_and_read_attributes(
     session: &mut StoreSession,
     command: &StoreCommand,
     bar: &ProgressBar,
 ) -> Result<Option<FileAttributes>> {
     session.send(command).await?;
     let reply = session.next_reply().await?;
-    let StoreCommandReply::Size(size) = reply.head else { return Err(unexpected_reply()) };
+    let StoreCommandReply::Size(size) = reply.head else { return Err(unexpected_reply_error()) };
     bar.set_length(bar.length().unwrap_or(0).max(size));
     let encoded = reply.extension.and_then(|extension| extension.file_attributes);
     encoded.as_deref().map(FileAttributes::decode).transpose()
@@ -174,7 +182,7 @@ async fn receive_content(
         match reply.head {
             StoreCommandReply::ObjectData => write(&reply.body)?,
             StoreCommandReply::Done => return Ok(()),
-            _ => return Err(unexpected_reply()),
+            _ => return Err(unexpected_reply_error()),
         }
         bar.inc(reply.body.len() as u64);
     }

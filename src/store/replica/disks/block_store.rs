@@ -41,7 +41,7 @@ impl BlockOnDisk {
     }
 
     /// Returns the range that holds the copies of a block on all disks.
-    fn on_any_disk(block: BlockId) -> RangeInclusive<Self> {
+    fn range_over_all_disks(block: BlockId) -> RangeInclusive<Self> {
         Self { block, disk_id: 0 }..=Self { block, disk_id: u64::MAX }
     }
 }
@@ -69,13 +69,13 @@ pub struct BlockStore {
     settings: StoreSettings,
     disk_set: RwLock<Arc<DiskSet>>,
     /// Lets only one thread change the list of disks at a time.
-    list_change_lock: Mutex<()>,
+    disk_list_change_lock: Mutex<()>,
     /// The copies that failed verification. Their files stay until an intact copy replaces them.
     corrupt_copies: Mutex<BTreeSet<BlockOnDisk>>,
     /// Whether a copy was found corrupt, or a disk was given up, since the last check of the disks.
-    has_lost_copies: AtomicBool,
+    has_lost_copies_since_check: AtomicBool,
     /// The uploads that were discarded most recently, the latest first.
-    recent_discards: Mutex<VecDeque<UploadId>>,
+    recently_discarded_uploads: Mutex<VecDeque<UploadId>>,
 }
 
 impl BlockStore {
@@ -103,10 +103,10 @@ impl BlockStore {
             state_dir,
             settings,
             disk_set: RwLock::new(Arc::new(disk_set)),
-            list_change_lock: Mutex::default(),
+            disk_list_change_lock: Mutex::default(),
             corrupt_copies: Mutex::default(),
-            has_lost_copies: AtomicBool::new(false),
-            recent_discards: Mutex::default(),
+            has_lost_copies_since_check: AtomicBool::new(false),
+            recently_discarded_uploads: Mutex::default(),
         })
     }
 
@@ -115,57 +115,61 @@ impl BlockStore {
     }
 
     /// Returns the path and the state of each disk that is mounted.
-    pub(in crate::store) fn present_disks(&self) -> Vec<(PathBuf, Arc<Disk>)> {
+    pub(in crate::store) fn mounted_disks(&self) -> Vec<(PathBuf, Arc<Disk>)> {
         let path_and_disk = |listed: &ListedDisk| (listed.entry.path.clone(), listed.disk.clone());
-        self.disk_set().present().map(path_and_disk).collect()
+        self.disk_set().mounted_disks().map(path_and_disk).collect()
     }
 
     pub fn has_ever_had_disk(&self) -> bool {
-        !self.disk_set().list.entries.is_empty()
+        !self.disk_set().stored_list.entries.is_empty()
     }
 
-    pub fn has_multiple_present_disks(&self) -> bool {
-        self.disk_set().present().count() > 1
+    pub fn has_multiple_mounted_disks(&self) -> bool {
+        self.disk_set().mounted_disks().count() > 1
     }
 
     /// Returns whether an operator has removed the disk at `path`, or has begun to drain it.
     pub fn is_disk_removed_or_draining(&self, path: &Path) -> bool {
         let disk_set = self.disk_set();
-        let mut entries = disk_set.list.entries.iter();
+        let mut entries = disk_set.stored_list.entries.iter();
         entries.any(|entry| entry.path == path && entry.role != DiskRole::InUse)
     }
 
     pub fn file_system_size(&self, path: &Path) -> Result<u64, DiskError> {
         match self.file_system.space(path) {
             Ok(space) => Ok(space.total_bytes),
-            Err(error) => Err(DiskError::Measure { path: path.into(), error }),
+            Err(error) => Err(DiskError::MeasureSpace { path: path.into(), error }),
         }
     }
 
     /// Returns the total capacity of the disks in use, not counting the state directory. Returns
     /// `None` if an operator has never given the node a disk.
-    pub fn configured_capacity(&self) -> Option<u64> {
+    pub fn capacity_excluding_state_dir(&self) -> Option<u64> {
         let disk_set = self.disk_set();
-        if disk_set.list.entries.iter().all(|entry| entry.is_state_dir) {
+        if disk_set.stored_list.entries.iter().all(|entry| entry.is_state_dir) {
             return None;
         }
-        let given = disk_set.list.in_use().filter(|entry| !entry.is_state_dir);
+        let given = disk_set.stored_list.entries_in_use().filter(|entry| !entry.is_state_dir);
         Some(given.map(|entry| entry.capacity).fold(0, u64::saturating_add))
     }
 
     /// Returns the total capacity of the disks in use.
     pub fn capacity(&self) -> u64 {
-        self.disk_set().list.in_use().map(|entry| entry.capacity).fold(0, u64::saturating_add)
+        self.disk_set()
+            .stored_list
+            .entries_in_use()
+            .map(|entry| entry.capacity)
+            .fold(0, u64::saturating_add)
     }
 
     /// Describes each disk. This does not wait for any disk.
-    pub fn reports(&self) -> Vec<DiskReport> {
-        self.disk_set().reports(self.settings.bandwidth_share)
+    pub fn disk_reports(&self) -> Vec<DiskReport> {
+        self.disk_set().disk_reports(self.settings.bandwidth_share_of_disk_weight)
     }
 
     /// Checks the disks, and returns whether all are healthy and have no blocks.
     pub fn is_known_empty(&self) -> bool {
-        self.disk_set().all().all(ListedDisk::is_known_empty)
+        self.disk_set().in_use_and_draining_disks().all(ListedDisk::is_known_empty)
     }
 
     /// Returns the disks on which a block may be, the most likely first. A failing disk is
@@ -173,7 +177,7 @@ impl BlockStore {
     fn disks_to_search(&self, id: BlockId) -> Vec<ListedDisk> {
         let disk_set = self.disk_set();
         let assigned_id = disk_set.assigned_disk(id).map(ListedDisk::id);
-        let mut disks = disk_set.present().cloned().collect_vec();
+        let mut disks = disk_set.mounted_disks().cloned().collect_vec();
         disks.sort_by_key(|listed| (!listed.disk.is_healthy(), Some(listed.id()) != assigned_id));
         disks
     }
@@ -182,7 +186,7 @@ impl BlockStore {
     pub fn write(&self, block: &ObjectBlock) -> Result<(), DiskError> {
         let id = block.label.id;
         let disk_set = self.disk_set();
-        let mut by_room = disk_set.in_use().collect_vec();
+        let mut by_room = disk_set.disks_in_use().collect_vec();
         by_room.sort_by_cached_key(|listed| Reverse(listed.available_bytes()));
         let candidates = disk_set.assigned_disk(id).into_iter().chain(by_room);
         let mut errors = Vec::new();
@@ -200,21 +204,24 @@ impl BlockStore {
 
     /// Deletes the corrupt copies of a block, given the disk that has just got an intact one.
     fn remove_corrupt_copies(&self, id: BlockId, intact_on: &ListedDisk) {
-        let corrupt = self.take_corrupt_copies(id);
-        for listed in self.disk_set().present() {
+        let corrupt = self.take_corrupt_copy_marks(id);
+        for listed in self.disk_set().mounted_disks() {
             if listed.id() != intact_on.id() && corrupt.contains(&BlockOnDisk::new(id, listed)) {
                 listed.disk.remove(id);
             }
         }
     }
 
-    fn take_corrupt_copies(&self, id: BlockId) -> Vec<BlockOnDisk> {
-        self.corrupt_copies.lock().extract_if(BlockOnDisk::on_any_disk(id), |_| true).collect()
+    fn take_corrupt_copy_marks(&self, id: BlockId) -> Vec<BlockOnDisk> {
+        self.corrupt_copies
+            .lock()
+            .extract_if(BlockOnDisk::range_over_all_disks(id), |_| true)
+            .collect()
     }
 
     /// Reads and verifies the copy of a block on one disk, and records whether that copy is
     /// corrupt.
-    fn read_from(&self, listed: &ListedDisk, id: BlockId) -> Option<ObjectBlock> {
+    fn read_and_track_corruption(&self, listed: &ListedDisk, id: BlockId) -> Option<ObjectBlock> {
         let copy = BlockOnDisk::new(id, listed);
         match listed.disk.read(id) {
             Ok(Some(block)) => {
@@ -227,7 +234,7 @@ impl BlockStore {
                 if is_newly_found {
                     let path = &listed.entry.path;
                     warn!("a block on {path:?} is rotten or cannot be read; asking for a new copy");
-                    self.has_lost_copies.store(true, Relaxed);
+                    self.has_lost_copies_since_check.store(true, Relaxed);
                 }
                 None
             }
@@ -236,7 +243,9 @@ impl BlockStore {
 
     /// Returns a block, if some disk has a copy that matches its hash.
     pub fn read(&self, id: BlockId) -> Option<ObjectBlock> {
-        self.disks_to_search(id).iter().find_map(|listed| self.read_from(listed, id))
+        self.disks_to_search(id)
+            .iter()
+            .find_map(|listed| self.read_and_track_corruption(listed, id))
     }
 
     /// Returns the label of a block, without reading or verifying its bytes.
@@ -246,7 +255,7 @@ impl BlockStore {
 
     /// Returns whether an earlier read has found a corrupt copy of the block, on any disk.
     pub fn has_corrupt_copy(&self, id: BlockId) -> bool {
-        self.corrupt_copies.lock().range(BlockOnDisk::on_any_disk(id)).next().is_some()
+        self.corrupt_copies.lock().range(BlockOnDisk::range_over_all_disks(id)).next().is_some()
     }
 
     fn is_corrupt_on(&self, listed: &ListedDisk, id: BlockId) -> bool {
@@ -259,7 +268,7 @@ impl BlockStore {
     /// The writer of the block may not have synced its directory yet. So the directory is added to
     /// `unsynced_shards`, which the caller must pass to [`Self::sync_shards`] before it relies on
     /// the copy.
-    pub fn locate(
+    pub fn find_disk_holding_block(
         &self,
         id: BlockId,
         must_verify: bool,
@@ -269,19 +278,20 @@ impl BlockStore {
             if !listed.disk.is_healthy() {
                 false
             } else if must_verify {
-                self.read_from(listed, id).is_some()
+                self.read_and_track_corruption(listed, id).is_some()
             } else {
                 !self.is_corrupt_on(listed, id) && listed.disk.contains(id)
             }
         };
         let listed = self.disks_to_search(id).into_iter().find(has_block)?;
-        unsynced_shards.insert(ShardOnDisk { disk_id: listed.id(), shard: id.upload.shard() });
+        unsynced_shards
+            .insert(ShardOnDisk { disk_id: listed.id(), shard: id.upload.shard_number() });
         Some(listed.entry.path.to_string_lossy().into())
     }
 
-    /// Syncs shard directories, which makes the blocks that [`Self::locate`] found in them durable.
+    /// Syncs shard directories, which makes the blocks that [`Self::find_disk_holding_block`] found in them durable.
     pub fn sync_shards(&self, shards: &BTreeSet<ShardOnDisk>) -> Result<(), DiskError> {
-        for listed in self.disk_set().present() {
+        for listed in self.disk_set().mounted_disks() {
             for unsynced in shards.iter().filter(|unsynced| unsynced.disk_id == listed.id()) {
                 if let Err(error) = listed.disk.sync_shard(unsynced.shard) {
                     return Err(DiskError::Sync { path: listed.entry.path.clone(), error });
@@ -293,23 +303,23 @@ impl BlockStore {
 
     /// Deletes a block from every disk that is mounted.
     pub fn remove(&self, id: BlockId) {
-        for listed in self.disk_set().present() {
+        for listed in self.disk_set().mounted_disks() {
             listed.disk.remove(id);
         }
-        self.take_corrupt_copies(id);
+        self.take_corrupt_copy_marks(id);
     }
 
     pub fn was_recently_discarded(&self, upload: UploadId) -> bool {
-        self.recent_discards.lock().contains(&upload)
+        self.recently_discarded_uploads.lock().contains(&upload)
     }
 
     /// Deletes all blocks of an upload.
     pub fn discard_upload(&self, upload: UploadId) {
-        let mut recent_discards = self.recent_discards.lock();
+        let mut recent_discards = self.recently_discarded_uploads.lock();
         recent_discards.truncate(MAX_REMEMBERED_DISCARDS - 1);
         recent_discards.push_front(upload);
         drop(recent_discards);
-        for id in self.list_shard(upload.shard()) {
+        for id in self.list_shard(upload.shard_number()) {
             if id.upload == upload {
                 self.remove(id);
             }
@@ -318,21 +328,21 @@ impl BlockStore {
 
     /// Returns the shards that may have blocks on any disk.
     pub fn shards_in_use(&self) -> BTreeSet<u8> {
-        self.disk_set().present().flat_map(|listed| listed.disk.shards_in_use()).collect()
+        self.disk_set().mounted_disks().flat_map(|listed| listed.disk.shards_in_use()).collect()
     }
 
     /// Returns the blocks of one shard from all disks, sorted and without duplicates.
     pub fn list_shard(&self, shard: u8) -> Vec<BlockId> {
         let disk_set = self.disk_set();
-        let ids = disk_set.present().flat_map(|listed| listed.disk.list_shard(shard));
+        let ids = disk_set.mounted_disks().flat_map(|listed| listed.disk.list_shard(shard));
         ids.sorted().dedup().collect()
     }
 
     /// Checks the disks, and returns how many outages they have had, or `None` if one is absent or
     /// failing. If two calls return the same count, all disks were healthy in between.
-    pub fn outage_count(&self) -> Option<u64> {
+    pub fn outage_count_if_all_healthy(&self) -> Option<u64> {
         let mut total = 0;
-        for listed in self.disk_set().all() {
+        for listed in self.disk_set().in_use_and_draining_disks() {
             listed.disk.check_health();
             if !listed.disk.is_healthy() {
                 return None;
@@ -348,7 +358,7 @@ impl BlockStore {
         let disk_set = self.disk_set();
         let assigned = disk_set.assigned_disk(id).filter(|listed| listed.disk.is_healthy());
         let mut was_moved = false;
-        for source in disk_set.present() {
+        for source in disk_set.mounted_disks() {
             let is_assigned = assigned.is_some_and(|assigned| assigned.id() == source.id());
             if is_assigned || !source.disk.contains(id) {
                 continue;
@@ -378,14 +388,14 @@ impl BlockStore {
         source: &ListedDisk,
         target: Option<&ListedDisk>,
     ) -> Result<bool, DiskError> {
-        if let Some(block) = self.read_from(source, id) {
+        if let Some(block) = self.read_and_track_corruption(source, id) {
             match target {
                 Some(target) => target.write(&block)?,
                 None => self.write(&block)?,
             }
             return Ok(true);
         }
-        if target.is_some_and(|target| self.read_from(target, id).is_some()) {
+        if target.is_some_and(|target| self.read_and_track_corruption(target, id).is_some()) {
             return Ok(true);
         }
         if source.is_draining() && self.is_corrupt_on(source, id) {
@@ -397,13 +407,13 @@ impl BlockStore {
     /// Checks the health of every disk, and returns what has changed since the last call.
     pub fn check_disks(&self) -> DiskChanges {
         let mut has_health_changed = false;
-        for listed in self.disk_set().all() {
-            let was_healthy = listed.was_healthy.load(Relaxed);
+        for listed in self.disk_set().in_use_and_draining_disks() {
+            let was_healthy = listed.was_healthy_at_last_check.load(Relaxed);
             // An operation may have marked the disk as failing, even if the check finds it healthy.
             let has_failed_since = was_healthy && !listed.disk.is_healthy();
             listed.disk.check_health();
             let is_healthy = listed.disk.is_healthy();
-            listed.was_healthy.store(is_healthy, Relaxed);
+            listed.was_healthy_at_last_check.store(is_healthy, Relaxed);
             if was_healthy
                 && !is_healthy
                 && let Some(error) = listed.health_error()
@@ -412,7 +422,7 @@ impl BlockStore {
             }
             has_health_changed |= was_healthy != is_healthy || has_failed_since;
         }
-        let has_lost_copies = self.has_lost_copies.swap(false, Relaxed);
+        let has_lost_copies = self.has_lost_copies_since_check.swap(false, Relaxed);
         DiskChanges { may_lack_copies: has_lost_copies || has_health_changed, has_health_changed }
     }
 }

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use tracing::debug;
 
 use super::file_system::{DiskSpace, StoreFileSystem};
-use crate::base::envelope::{self, Stored, StoredError};
+use crate::base::envelope::{self, Stored, StoredFileError};
 use crate::base::migration::{FirstVersion, Versioned};
 use crate::cluster::membership::NodeId;
 use crate::store::model::{BlockId, BlockLabel, ObjectBlock, UploadId};
@@ -56,7 +56,7 @@ struct IndexCommitWatermark {
     /// The disk that this was written for. A disk that is given a new id starts without a saved
     /// count of commits.
     disk_id: u64,
-    commits: u64,
+    commit_count: u64,
 }
 
 impl FirstVersion for IndexCommitWatermark {}
@@ -80,7 +80,7 @@ pub enum DiskHealth {
 /// The number of blocks in one shard directory, and their total size.
 #[derive(Clone, Copy, Default)]
 struct ShardTotals {
-    blocks: u64,
+    block_count: u64,
     bytes: u64,
 }
 
@@ -88,12 +88,12 @@ struct ShardTotals {
 pub struct Disk {
     file_system: Arc<dyn StoreFileSystem>,
     pub identity: DiskIdentity,
-    dir: PathBuf,
+    store_dir: PathBuf,
     health: Mutex<DiskHealth>,
     /// Lets only one thread check the disk's health at a time.
     health_check_lock: Mutex<()>,
     /// Files are added to a shard, or removed from it, only while its lock here is held.
-    shards: [Mutex<ShardTotals>; 256],
+    shard_totals: [Mutex<ShardTotals>; 256],
     block_count: AtomicU64,
     stored_bytes: AtomicU64,
     /// The total size of the blocks that are being written at the moment.
@@ -101,7 +101,7 @@ pub struct Disk {
     /// How many times the disk has been found absent or failing.
     outage_count: AtomicU64,
     /// The disk's space when it was last measured, for callers that must not wait for the disk.
-    last_space: Mutex<DiskSpace>,
+    last_measured_space: Mutex<DiskSpace>,
     next_temporary_number: AtomicU64,
 }
 
@@ -130,15 +130,15 @@ impl Disk {
         Self {
             file_system,
             identity,
-            dir: path.join(STORE_DIR),
+            store_dir: path.join(STORE_DIR),
             health: Mutex::new(DiskHealth::Absent),
             health_check_lock: Mutex::default(),
-            shards: std::array::from_fn(|_| Mutex::default()),
+            shard_totals: std::array::from_fn(|_| Mutex::default()),
             block_count: AtomicU64::default(),
             stored_bytes: AtomicU64::default(),
             bytes_being_written: AtomicU64::default(),
             outage_count: AtomicU64::default(),
-            last_space: Mutex::default(),
+            last_measured_space: Mutex::default(),
             next_temporary_number: AtomicU64::default(),
         }
     }
@@ -169,7 +169,7 @@ impl Disk {
 
     /// Reads the identity of whichever disk is mounted at this path.
     pub fn read_identity(&self) -> io::Result<DiskIdentity> {
-        let file = self.dir.join(DiskIdentity::FILE);
+        let file = self.store_dir.join(DiskIdentity::FILE);
         let bytes = self.file_system.read(&file, None)?;
         envelope::decode_envelope(&bytes, &file).map_err(io::Error::other)
     }
@@ -184,24 +184,27 @@ impl Disk {
     /// Returns the count of index commits that is saved on this disk, or 0 if its file is missing
     /// or damaged.
     pub fn read_index_commit_count(&self) -> io::Result<u64> {
-        let file = self.dir.join(IndexCommitWatermark::FILE);
+        let file = self.store_dir.join(IndexCommitWatermark::FILE);
         let bytes = match self.file_system.read(&file, None) {
             Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
             bytes => bytes?,
         };
         self.check_is_mounted()?;
         match envelope::decode_envelope::<IndexCommitWatermark>(&bytes, &file) {
-            Ok(watermark) if watermark.disk_id == self.identity.disk_id => Ok(watermark.commits),
-            Err(newer @ StoredError::Newer { .. }) => Err(io::Error::other(newer)),
+            Ok(watermark) if watermark.disk_id == self.identity.disk_id => {
+                Ok(watermark.commit_count)
+            }
+            Err(newer @ StoredFileError::Newer { .. }) => Err(io::Error::other(newer)),
             _ => Ok(0),
         }
     }
 
     pub fn write_index_commit_count(&self, commits: u64) -> io::Result<()> {
         self.check_is_mounted()?;
-        let watermark = IndexCommitWatermark { disk_id: self.identity.disk_id, commits };
+        let watermark =
+            IndexCommitWatermark { disk_id: self.identity.disk_id, commit_count: commits };
         let bytes = envelope::encode_envelope(&watermark);
-        self.file_system.replace_atomically(&self.dir, IndexCommitWatermark::FILE, &bytes)
+        self.file_system.replace_atomically(&self.store_dir, IndexCommitWatermark::FILE, &bytes)
     }
 
     /// Looks in the shard directories, and returns whether there is any block file.
@@ -221,16 +224,16 @@ impl Disk {
 
     /// Creates the store's directories on a new disk, and writes the file that identifies it.
     pub fn initialize(&self) -> io::Result<()> {
-        self.file_system.make_dir(&self.dir)?;
-        self.file_system.make_dir(&self.dir.join(TEMPORARY_DIR))?;
+        self.file_system.make_dir(&self.store_dir)?;
+        self.file_system.make_dir(&self.store_dir.join(TEMPORARY_DIR))?;
         let identity = envelope::encode_envelope(&self.identity);
-        self.file_system.replace_atomically(&self.dir, DiskIdentity::FILE, &identity)?;
-        self.file_system.sync_dir(self.dir.parent().unwrap_or(&self.dir))
+        self.file_system.replace_atomically(&self.store_dir, DiskIdentity::FILE, &identity)?;
+        self.file_system.sync_dir(self.store_dir.parent().unwrap_or(&self.store_dir))
     }
 
     /// Measures how long the disk takes to write and sync a file of incompressible bytes.
-    pub fn time_write(&self, length: usize) -> io::Result<Duration> {
-        let file = self.new_temporary_file();
+    pub fn time_sample_write(&self, length: usize) -> io::Result<Duration> {
+        let file = self.next_temporary_path();
         let mut noise = vec![0; length];
         blake3::Hasher::new().finalize_xof().fill(&mut noise);
         let started_at = Instant::now();
@@ -265,12 +268,12 @@ impl Disk {
     /// Prepares a disk that has just appeared: removes unfinished files, tests a write, and counts
     /// its blocks.
     fn bring_into_service(&self) -> io::Result<()> {
-        let temporary_dir = self.dir.join(TEMPORARY_DIR);
+        let temporary_dir = self.store_dir.join(TEMPORARY_DIR);
         self.file_system.make_dir(&temporary_dir)?;
         for name in self.file_system.list(&temporary_dir)? {
             self.remove_temporary_file(&temporary_dir.join(name));
         }
-        if let Err(error) = self.time_write(1)
+        if let Err(error) = self.time_sample_write(1)
             && !is_out_of_space(&error)
         {
             return Err(error);
@@ -278,7 +281,7 @@ impl Disk {
         let existing_shards = self.list_shard_dirs()?;
         for shard in 0..=u8::MAX {
             if existing_shards.contains(&shard) {
-                self.list_and_recount(shard)?;
+                self.list_shard_and_update_totals(shard)?;
             } else {
                 self.set_shard_totals(&mut self.lock_shard(shard), ShardTotals::default());
             }
@@ -288,19 +291,19 @@ impl Disk {
 
     /// Measures the disk's file system. Its total and free bytes are both 0 if that fails.
     pub fn measure_space(&self) -> DiskSpace {
-        let space = self.file_system.space(&self.dir).unwrap_or_default();
-        *self.last_space.lock() = space;
+        let space = self.file_system.space(&self.store_dir).unwrap_or_default();
+        *self.last_measured_space.lock() = space;
         space
     }
 
     /// Returns the result of the last [`Self::measure_space`], without touching the disk.
-    pub fn last_space(&self) -> DiskSpace {
-        *self.last_space.lock()
+    pub fn last_measured_space(&self) -> DiskSpace {
+        *self.last_measured_space.lock()
     }
 
-    fn new_temporary_file(&self) -> PathBuf {
+    fn next_temporary_path(&self) -> PathBuf {
         let number = self.next_temporary_number.fetch_add(1, Relaxed);
-        self.dir.join(TEMPORARY_DIR).join(number.to_string())
+        self.store_dir.join(TEMPORARY_DIR).join(number.to_string())
     }
 
     fn remove_temporary_file(&self, file: &Path) {
@@ -310,20 +313,20 @@ impl Disk {
     }
 
     fn shard_dir(&self, shard: u8) -> PathBuf {
-        self.dir.join(format!("{shard:02x}"))
+        self.store_dir.join(format!("{shard:02x}"))
     }
 
-    fn block_file(&self, id: BlockId) -> PathBuf {
-        self.shard_dir(id.upload.shard()).join(block_file_name(id))
+    fn block_file_path(&self, id: BlockId) -> PathBuf {
+        self.shard_dir(id.upload.shard_number()).join(block_file_name(id))
     }
 
     fn lock_shard(&self, shard: u8) -> parking_lot::MutexGuard<'_, ShardTotals> {
-        self.shards[usize::from(shard)].lock()
+        self.shard_totals[usize::from(shard)].lock()
     }
 
     /// Replaces the totals of one shard, and changes those of the whole disk by the difference.
     fn set_shard_totals(&self, totals: &mut ShardTotals, new: ShardTotals) {
-        self.block_count.fetch_add(new.blocks.wrapping_sub(totals.blocks), Relaxed);
+        self.block_count.fetch_add(new.block_count.wrapping_sub(totals.block_count), Relaxed);
         self.stored_bytes.fetch_add(new.bytes.wrapping_sub(totals.bytes), Relaxed);
         *totals = new;
     }
@@ -343,7 +346,7 @@ impl Disk {
 
     /// Stores a block durably, in place of any earlier copy on this disk.
     pub fn write(&self, block: &ObjectBlock) -> io::Result<()> {
-        let temporary = self.new_temporary_file();
+        let temporary = self.next_temporary_path();
         let outcome = self.mark_failing_on_error(self.write_and_rename(block, &temporary));
         if outcome.is_err() {
             self.remove_temporary_file(&temporary);
@@ -353,22 +356,22 @@ impl Disk {
 
     fn write_and_rename(&self, block: &ObjectBlock, temporary: &Path) -> io::Result<()> {
         let id = block.label.id;
-        let shard = id.upload.shard();
+        let shard = id.upload.shard_number();
         let label = envelope::encode_envelope(&block.label);
         let label_length = (label.len() as u32).to_le_bytes();
         self.file_system.write(temporary, &[block.bytes(), &label, &label_length])?;
 
         let mut totals = self.lock_shard(shard);
-        if totals.blocks == 0 {
+        if totals.block_count == 0 {
             self.file_system.make_dir(&self.shard_dir(shard))?;
-            self.file_system.sync_dir(&self.dir)?;
+            self.file_system.sync_dir(&self.store_dir)?;
         }
         let mut new_totals = *totals;
         if !self.contains(id) {
-            new_totals.blocks += 1;
+            new_totals.block_count += 1;
             new_totals.bytes += u64::from(id.length);
         }
-        self.file_system.rename(temporary, &self.block_file(id))?;
+        self.file_system.rename(temporary, &self.block_file_path(id))?;
         self.set_shard_totals(&mut totals, new_totals);
         drop(totals);
         self.sync_shard(shard)
@@ -381,12 +384,12 @@ impl Disk {
 
     /// Returns whether the block's file exists, without reading its content.
     pub fn contains(&self, id: BlockId) -> bool {
-        self.file_system.read(&self.block_file(id), Some(0)).is_ok()
+        self.file_system.read(&self.block_file_path(id), Some(0)).is_ok()
     }
 
     /// Reads a block and verifies its hash. Returns `None` if the file is there but corrupt.
     pub fn read(&self, id: BlockId) -> io::Result<Option<ObjectBlock>> {
-        let mut bytes = self.file_system.read(&self.block_file(id), None)?;
+        let mut bytes = self.file_system.read(&self.block_file_path(id), None)?;
         let Some((label, label_offset)) = self.parse_label(id, &bytes) else { return Ok(None) };
         bytes.truncate(label_offset);
         Ok(ObjectBlock::unverified(label, bytes).into_verified())
@@ -394,7 +397,7 @@ impl Disk {
 
     /// Reads only the label of a block. Returns `None` if the label is missing or corrupt.
     pub fn read_label(&self, id: BlockId) -> Option<BlockLabel> {
-        let tail = self.file_system.read(&self.block_file(id), Some(MAX_LABEL_BYTES)).ok()?;
+        let tail = self.file_system.read(&self.block_file_path(id), Some(MAX_LABEL_BYTES)).ok()?;
         let (label, _) = self.parse_label(id, &tail)?;
         Some(label)
     }
@@ -404,15 +407,15 @@ impl Disk {
     fn parse_label(&self, id: BlockId, bytes: &[u8]) -> Option<(BlockLabel, usize)> {
         let (rest, label_length) = bytes.split_last_chunk()?;
         let offset = rest.len().checked_sub(u32::from_le_bytes(*label_length) as usize)?;
-        let label: BlockLabel = envelope::decode_envelope(&rest[offset..], &self.dir).ok()?;
+        let label: BlockLabel = envelope::decode_envelope(&rest[offset..], &self.store_dir).ok()?;
         (label.id == id).then_some((label, offset))
     }
 
     pub fn remove(&self, id: BlockId) {
-        let mut totals = self.lock_shard(id.upload.shard());
-        if self.mark_failing_on_error(self.file_system.remove(&self.block_file(id))).is_ok() {
+        let mut totals = self.lock_shard(id.upload.shard_number());
+        if self.mark_failing_on_error(self.file_system.remove(&self.block_file_path(id))).is_ok() {
             let new_totals = ShardTotals {
-                blocks: totals.blocks.saturating_sub(1),
+                block_count: totals.block_count.saturating_sub(1),
                 bytes: totals.bytes.saturating_sub(id.length.into()),
             };
             self.set_shard_totals(&mut totals, new_totals);
@@ -420,7 +423,7 @@ impl Disk {
     }
 
     fn list_shard_dirs(&self) -> io::Result<Vec<u8>> {
-        let names = self.file_system.list(&self.dir)?;
+        let names = self.file_system.list(&self.store_dir)?;
         Ok(names.iter().filter_map(|name| u8::from_str_radix(name, 16).ok()).collect())
     }
 
@@ -428,27 +431,29 @@ impl Disk {
     /// twice.
     pub fn shards_in_use(&self) -> Vec<u8> {
         let with_dir = self.mark_failing_on_error(self.list_shard_dirs()).unwrap_or_default();
-        let with_blocks = (0..=u8::MAX).filter(|&shard| self.lock_shard(shard).blocks > 0);
+        let with_blocks = (0..=u8::MAX).filter(|&shard| self.lock_shard(shard).block_count > 0);
         with_blocks.chain(with_dir).collect()
     }
 
     /// Returns the blocks in a shard. An empty shard may mean that the disk has gone, so the disk's
     /// health is then checked.
     pub fn list_shard(&self, shard: u8) -> Vec<BlockId> {
-        let ids = self.mark_failing_on_error(self.list_and_recount(shard)).unwrap_or_default();
+        let ids = self
+            .mark_failing_on_error(self.list_shard_and_update_totals(shard))
+            .unwrap_or_default();
         if ids.is_empty() {
             self.check_health();
         }
         ids
     }
 
-    fn list_and_recount(&self, shard: u8) -> io::Result<Vec<BlockId>> {
+    fn list_shard_and_update_totals(&self, shard: u8) -> io::Result<Vec<BlockId>> {
         let mut totals = self.lock_shard(shard);
         let names = match self.file_system.list(&self.shard_dir(shard)) {
             Ok(names) => names,
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 // If blocks were counted in this shard, the disk may have gone for a moment.
-                if totals.blocks > 0 {
+                if totals.block_count > 0 {
                     self.outage_count.fetch_add(1, Relaxed);
                 }
                 Vec::new()
@@ -456,9 +461,9 @@ impl Disk {
             Err(error) => return Err(error),
         };
         let ids = names.iter().filter_map(|name| parse_block_file_name(name));
-        let ids: Vec<BlockId> = ids.filter(|id| id.upload.shard() == shard).collect();
+        let ids: Vec<BlockId> = ids.filter(|id| id.upload.shard_number() == shard).collect();
         let bytes = ids.iter().map(|id| u64::from(id.length)).sum();
-        self.set_shard_totals(&mut totals, ShardTotals { blocks: ids.len() as u64, bytes });
+        self.set_shard_totals(&mut totals, ShardTotals { block_count: ids.len() as u64, bytes });
         Ok(ids)
     }
 }

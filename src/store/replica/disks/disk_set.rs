@@ -16,7 +16,7 @@ use crate::store::model::{BLOCK_BYTES, BlockId, ObjectBlock, StoreSettings};
 use crate::store::placement::DiskPlacement;
 
 /// The store leaves this much of a file system free, or a twentieth of it if that is less.
-const MAX_RESERVED_BYTES: u64 = 256 << 20;
+const MAX_BYTES_KEPT_FREE: u64 = 256 << 20;
 
 /// What `glance disk list` shows of one disk.
 #[derive(Clone, Serialize, Deserialize)]
@@ -46,7 +46,7 @@ pub struct ListedDisk {
     pub disk: Arc<Disk>,
     /// Whether the disk was healthy at the last periodic check, so that each change is reported
     /// once.
-    pub was_healthy: Arc<AtomicBool>,
+    pub was_healthy_at_last_check: Arc<AtomicBool>,
 }
 
 impl ListedDisk {
@@ -67,14 +67,14 @@ impl ListedDisk {
 
     /// Measures the file system, and returns how many more bytes of blocks the disk may take.
     pub fn available_bytes(&self) -> u64 {
-        self.available_bytes_in(self.disk.measure_space())
+        self.available_bytes_given_space(self.disk.measure_space())
     }
 
-    fn available_bytes_in(&self, space: DiskSpace) -> u64 {
+    fn available_bytes_given_space(&self, space: DiskSpace) -> u64 {
         let reserved = if self.entry.is_state_dir {
             space.total_bytes / 5
         } else {
-            MAX_RESERVED_BYTES.min(space.total_bytes / 20)
+            MAX_BYTES_KEPT_FREE.min(space.total_bytes / 20)
         };
         let unused_capacity = self.entry.capacity.saturating_sub(self.disk.stored_bytes());
         unused_capacity.min(space.free_bytes.saturating_sub(reserved))
@@ -110,7 +110,7 @@ impl ListedDisk {
     /// Describes the disk from what is already known of it, without waiting for the disk.
     fn report(&self, weight: f64) -> DiskReport {
         let entry = &self.entry;
-        let available_bytes = self.available_bytes_in(self.disk.last_space());
+        let available_bytes = self.available_bytes_given_space(self.disk.last_measured_space());
         let is_full = available_bytes < (BLOCK_BYTES as u64).min(entry.capacity / 20);
         let mut warning = self.health_error();
         let state = match warning {
@@ -138,7 +138,7 @@ impl ListedDisk {
 
 /// An immutable snapshot of a node's disks.
 pub struct DiskSet {
-    pub list: DiskList,
+    pub stored_list: DiskList,
     /// The disks of the list that have not been removed.
     disks: Vec<ListedDisk>,
     placement: DiskPlacement,
@@ -157,53 +157,60 @@ impl DiskSet {
         let open_disk = |entry: &DiskEntry| {
             let is_same =
                 |old: &&ListedDisk| old.id() == entry.disk_id && old.entry.path == entry.path;
-            if let Some(old) = previous.and_then(|previous| previous.all().find(is_same)) {
+            if let Some(old) =
+                previous.and_then(|previous| previous.in_use_and_draining_disks().find(is_same))
+            {
                 return ListedDisk { entry: entry.clone(), ..old.clone() };
             }
             let identity = DiskIdentity { node, disk_id: entry.disk_id };
             let disk = Arc::new(Disk::new(file_system.clone(), &entry.path, identity));
             disk.check_health();
-            ListedDisk { entry: entry.clone(), disk, was_healthy: Arc::new(AtomicBool::new(true)) }
+            ListedDisk {
+                entry: entry.clone(),
+                disk,
+                was_healthy_at_last_check: Arc::new(AtomicBool::new(true)),
+            }
         };
         // The tiny addend keeps a rounding error from costing a disk a whole slot.
         let id_and_slots = |entry: &DiskEntry| {
-            (entry.disk_id, list.slot_count(entry, settings.bandwidth_share) + 1e-9)
+            (entry.disk_id, list.slot_count(entry, settings.bandwidth_share_of_disk_weight) + 1e-9)
         };
-        let slots: Vec<_> = list.in_use().map(id_and_slots).collect();
-        let placement = DiskPlacement::new(&slots, settings.clustering, DISK_TABLE_SLOTS);
+        let slots: Vec<_> = list.entries_in_use().map(id_and_slots).collect();
+        let placement = DiskPlacement::new(&slots, settings.disk_clustering, DISK_TABLE_SLOTS);
         let kept_entries = list.entries.iter().filter(|entry| entry.role != DiskRole::Removed);
         let disks = kept_entries.map(open_disk).collect();
-        Self { list, disks, placement }
+        Self { stored_list: list, disks, placement }
     }
 
     /// Returns the disks that are in use or draining, whatever their health.
-    pub fn all(&self) -> impl Iterator<Item = &ListedDisk> {
+    pub fn in_use_and_draining_disks(&self) -> impl Iterator<Item = &ListedDisk> {
         self.disks.iter()
     }
 
     /// Returns the disks that are mounted, including those that are draining or failing.
-    pub fn present(&self) -> impl Iterator<Item = &ListedDisk> {
-        self.all().filter(|listed| !listed.disk.is_absent())
+    pub fn mounted_disks(&self) -> impl Iterator<Item = &ListedDisk> {
+        self.in_use_and_draining_disks().filter(|listed| !listed.disk.is_absent())
     }
 
     /// Returns the disks that are meant to take new blocks, whatever their health.
-    pub fn in_use(&self) -> impl Iterator<Item = &ListedDisk> {
-        self.all().filter(|listed| listed.entry.role == DiskRole::InUse)
+    pub fn disks_in_use(&self) -> impl Iterator<Item = &ListedDisk> {
+        self.in_use_and_draining_disks().filter(|listed| listed.entry.role == DiskRole::InUse)
     }
 
     /// Returns the disk that a block belongs on.
     pub fn assigned_disk(&self, id: BlockId) -> Option<&ListedDisk> {
-        self.in_use().nth(self.placement.disk_for(id.placement_hash())?)
+        self.disks_in_use().nth(self.placement.disk_position_for_block(id.placement_hash())?)
     }
 
-    pub fn reports(&self, bandwidth_share: f64) -> Vec<DiskReport> {
-        let total_weight: f64 = self.list.weights(bandwidth_share).iter().sum();
+    pub fn disk_reports(&self, bandwidth_share: f64) -> Vec<DiskReport> {
+        let total_weight: f64 =
+            self.stored_list.weights_of_disks_in_use(bandwidth_share).iter().sum();
         let report = |listed: &ListedDisk| {
             if listed.is_draining() {
                 return listed.report(0.0);
             }
-            listed.report(self.list.weight(&listed.entry, bandwidth_share) / total_weight)
+            listed.report(self.stored_list.weight(&listed.entry, bandwidth_share) / total_weight)
         };
-        self.all().map(report).collect()
+        self.in_use_and_draining_disks().map(report).collect()
     }
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use itertools::Itertools;
 
-use crate::base::envelope::StoredError;
+use crate::base::envelope::StoredFileError;
 
 /// Why a block could not be stored or moved, or a disk could not be added or removed.
 #[derive(Debug, thiserror::Error)]
@@ -30,11 +30,11 @@ pub enum DiskError {
     #[error("cannot read {}: {error}", path.display())]
     ReadList { path: PathBuf, error: io::Error },
     #[error(transparent)]
-    DecodeList(#[from] StoredError),
+    DecodeList(#[from] StoredFileError),
     #[error("cannot save the list of disks: {0}")]
     SaveList(io::Error),
     #[error("cannot use {path:?} as a disk: {error}")]
-    Measure { path: PathBuf, error: io::Error },
+    MeasureSpace { path: PathBuf, error: io::Error },
     #[error("cannot use {path:?} as a disk: {error}; give a directory that glanced may write")]
     NotWritable { path: PathBuf, error: io::Error },
     /// The file that identifies the disk is damaged, or from a newer version.

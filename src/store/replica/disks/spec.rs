@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::units::{UnitError, parse_size};
+use crate::base::units::{QuantityParseError, parse_size};
 
 /// A directory for blocks, written as `PATH[,capacity=SIZE][,bandwidth=RATE]`. A capacity or
 /// bandwidth that is left out is measured when the disk is added.
@@ -24,7 +24,7 @@ pub enum DiskSpecError {
     #[error("a disk has no {0:?}; write PATH,capacity=2TB,bandwidth=200MB/s")]
     UnknownOption(String),
     #[error(transparent)]
-    InvalidAmount(#[from] UnitError),
+    InvalidAmount(#[from] QuantityParseError),
     #[error("{option} must be more than 0")]
     ZeroAmount { option: String },
     #[error("a disk needs a path")]

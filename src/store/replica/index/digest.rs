@@ -18,13 +18,13 @@ const BUCKET_COUNT: usize = 256;
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub struct RecordFingerprint {
     #[serde(with = "postcard::fixint::le")]
-    key: u64,
+    key_hash: u64,
     #[serde(with = "postcard::fixint::le")]
-    value: u64,
+    value_hash: u64,
     /// A hash of the other two fields. It no longer matches them after several fingerprints are
     /// XORed.
     #[serde(with = "postcard::fixint::le")]
-    check: u64,
+    checksum: u64,
 }
 
 impl RecordFingerprint {
@@ -33,12 +33,16 @@ impl RecordFingerprint {
     }
 
     fn from_hashes(key: u64, value: u64) -> Self {
-        Self { key, value, check: xxh3_64_with_seed(&key.to_le_bytes(), value) }
+        Self {
+            key_hash: key,
+            value_hash: value,
+            checksum: xxh3_64_with_seed(&key.to_le_bytes(), value),
+        }
     }
 
     /// Returns the hash of the key, if this is the fingerprint of exactly one record.
-    fn single_key(self) -> Option<u64> {
-        (self == Self::from_hashes(self.key, self.value)).then_some(self.key)
+    fn key_hash_if_single_record(self) -> Option<u64> {
+        (self == Self::from_hashes(self.key_hash, self.value_hash)).then_some(self.key_hash)
     }
 }
 
@@ -47,9 +51,9 @@ impl BitXor for RecordFingerprint {
 
     fn bitxor(self, other: Self) -> Self {
         Self {
-            key: self.key ^ other.key,
-            value: self.value ^ other.value,
-            check: self.check ^ other.check,
+            key_hash: self.key_hash ^ other.key_hash,
+            value_hash: self.value_hash ^ other.value_hash,
+            checksum: self.checksum ^ other.checksum,
         }
     }
 }
@@ -74,8 +78,8 @@ impl RecordSetDigest {
     }
 
     /// Adds a record to the digest, or takes it out if it was added before.
-    pub fn toggle(&mut self, record: RecordFingerprint) {
-        let sum = &mut self.0[usize::from(bucket_of(record.key))];
+    pub fn add_or_remove_record(&mut self, record: RecordFingerprint) {
+        let sum = &mut self.0[usize::from(bucket_of(record.key_hash))];
         *sum = *sum ^ record;
     }
 
@@ -93,37 +97,51 @@ pub struct PossiblyLostKeys(BTreeMap<u8, DamagedBucket>);
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct DamagedBucket {
     /// The hash of the only key that is affected. `None` means any key in the bucket.
-    key: Option<u64>,
+    only_affected_key_hash: Option<u64>,
     /// The XOR of the bucket's fingerprints before the damage, if that is known.
-    expected: Option<RecordFingerprint>,
+    xor_before_damage: Option<RecordFingerprint>,
     /// The XOR of the bucket's fingerprints in the rebuilt index. It shows whether the bucket has
     /// been written to since.
-    rebuilt: RecordFingerprint,
+    xor_after_rebuild: RecordFingerprint,
 }
 
 impl PossiblyLostKeys {
     /// Returns the set of all keys, for an index that may have lost any record.
-    pub fn everywhere() -> Self {
+    pub fn all_keys() -> Self {
         Self((0..=u8::MAX).map(|bucket| (bucket, DamagedBucket::default())).collect())
     }
 
     /// Finds the keys whose records may be lost, by comparing the digest of what the index `held`
     /// with that of what was `salvaged`. `earlier` are the keys that were already in doubt before
     /// this damage.
-    pub fn between(held: &RecordSetDigest, earlier: &Self, salvaged: &RecordSetDigest) -> Self {
+    pub fn from_digest_difference(
+        held: &RecordSetDigest,
+        earlier: &Self,
+        salvaged: &RecordSetDigest,
+    ) -> Self {
         let mut gaps = BTreeMap::new();
         for bucket in 0..=u8::MAX {
             let expected = match earlier.0.get(&bucket) {
                 None => Some(held.bucket_xor(bucket)),
-                Some(gap) if gap.rebuilt == held.bucket_xor(bucket) => gap.expected,
+                Some(gap) if gap.xor_after_rebuild == held.bucket_xor(bucket) => {
+                    gap.xor_before_damage
+                }
                 // The bucket has been written to while still damaged from before, so its right
                 // content is unknown.
                 Some(_) => None,
             };
             let found = salvaged.bucket_xor(bucket);
             if expected != Some(found) {
-                let key = expected.and_then(|expected| (expected ^ found).single_key());
-                gaps.insert(bucket, DamagedBucket { key, expected, ..DamagedBucket::default() });
+                let key =
+                    expected.and_then(|expected| (expected ^ found).key_hash_if_single_record());
+                gaps.insert(
+                    bucket,
+                    DamagedBucket {
+                        only_affected_key_hash: key,
+                        xor_before_damage: expected,
+                        ..DamagedBucket::default()
+                    },
+                );
             }
         }
         Self(gaps)
@@ -131,26 +149,31 @@ impl PossiblyLostKeys {
 
     /// Narrows the damage in a bucket to one key, if `record` was salvaged in place of another
     /// version of itself.
-    pub fn narrow_to_one_key(&mut self, salvaged: &RecordSetDigest, record: RecordFingerprint) {
-        let bucket = bucket_of(record.key);
+    pub fn narrow_bucket_to_one_key(
+        &mut self,
+        salvaged: &RecordSetDigest,
+        record: RecordFingerprint,
+    ) {
+        let bucket = bucket_of(record.key_hash);
         if let Some(gap) = self.0.get_mut(&bucket)
-            && let Some(expected) = gap.expected
-            && (expected ^ salvaged.bucket_xor(bucket) ^ record).single_key() == Some(record.key)
+            && let Some(expected) = gap.xor_before_damage
+            && (expected ^ salvaged.bucket_xor(bucket) ^ record).key_hash_if_single_record()
+                == Some(record.key_hash)
         {
-            gap.key = Some(record.key);
+            gap.only_affected_key_hash = Some(record.key_hash);
         }
     }
 
     /// Remembers what each damaged bucket holds in the index that has just been rebuilt.
     pub fn record_rebuilt_digest(&mut self, rebuilt: &RecordSetDigest) {
         for (bucket, gap) in &mut self.0 {
-            gap.rebuilt = rebuilt.bucket_xor(*bucket);
+            gap.xor_after_rebuild = rebuilt.bucket_xor(*bucket);
         }
     }
 
     /// Forgets the damaged buckets that hold again exactly what they held before the damage.
     pub fn remove_restored_buckets(&mut self, current: &RecordSetDigest) {
-        self.0.retain(|bucket, gap| gap.expected != Some(current.bucket_xor(*bucket)));
+        self.0.retain(|bucket, gap| gap.xor_before_damage != Some(current.bucket_xor(*bucket)));
     }
 
     pub fn is_empty(&self) -> bool {
@@ -160,6 +183,8 @@ impl PossiblyLostKeys {
     /// Returns whether the index may lack the latest record of this key.
     pub fn contains(&self, key: &[u8]) -> bool {
         let hash = xxh3_64(key);
-        self.0.get(&bucket_of(hash)).is_some_and(|gap| gap.key.is_none_or(|lost| lost == hash))
+        self.0
+            .get(&bucket_of(hash))
+            .is_some_and(|gap| gap.only_affected_key_hash.is_none_or(|lost| lost == hash))
     }
 }

@@ -15,12 +15,12 @@ pub enum IndexEdit {
     /// Removes the write intent of an upload whose record is on a majority of its replicas.
     RemoveIntent(UploadId),
     /// Records a loss of records that was detected outside the index.
-    RecordDamage(IndexDamage),
+    MarkDamaged(IndexDamage),
     /// Raises the index's count of commits far beyond the count that was found saved on a disk.
     SkipCommits { beyond: u64 },
     /// Makes the index answer again for the keys whose records it may have lost in the damage with
     /// the id `incident`. It does nothing if the index has been damaged again since.
-    CloseGaps {
+    ClearPossiblyLostKeys {
         incident: u64,
         /// Whether the salvaged records of those keys are put to use, rather than dropped.
         accepts_salvaged_records: bool,

@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::base::envelope::StoredError;
+use crate::base::envelope::StoredFileError;
 
-/// The text of [`IndexError::HasGaps`]. Clients on other nodes recognise the error by it, so it
+/// The text of [`IndexError::MayLackRecords`]. Clients on other nodes recognise the error by it, so it
 /// must not change.
 pub const HAS_GAPS_MESSAGE: &str =
     "its index was damaged and may lack records, as `glance store check` explains";
@@ -16,7 +16,7 @@ pub const HAS_GAPS_MESSAGE: &str =
 pub enum IndexError {
     /// The index was rebuilt after damage, and may lack the record that was asked for.
     #[error("{HAS_GAPS_MESSAGE}")]
-    HasGaps,
+    MayLackRecords,
     /// The edits were refused, and none of them was made.
     #[error("the disk of {} is full", dir.display())]
     DiskFull { dir: PathBuf },
@@ -24,7 +24,7 @@ pub enum IndexError {
     #[error("cannot use {}: {reason}", path.display())]
     Unavailable { path: PathBuf, reason: String },
     #[error("{} is damaged again ({reason}); see whether its disk is failing", path.display())]
-    DamagedAgain { path: PathBuf, reason: String },
+    DamagedAfterRebuild { path: PathBuf, reason: String },
     #[error(
         "{} is damaged ({damage}), and cannot be rebuilt: {cause}; see that its disk works, and has \
          room for a second copy of it",
@@ -35,5 +35,5 @@ pub enum IndexError {
     ReadManifest { path: PathBuf, error: Arc<std::io::Error> },
     /// The index or its manifest was written by a newer version of Glance.
     #[error("{0}")]
-    NewerFormat(Arc<StoredError>),
+    NewerFormat(Arc<StoredFileError>),
 }

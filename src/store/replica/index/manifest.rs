@@ -15,11 +15,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tracing::debug;
 
-use super::checked_file::is_unreadable;
+use super::checked_file::is_lost_data_error;
 use super::digest::{PossiblyLostKeys, RecordSetDigest};
 use super::error::IndexError;
 use super::totals::{INDEX_REMEDY, IndexTotals};
-use crate::base::envelope::{self, Stored, StoredError};
+use crate::base::envelope::{self, Stored, StoredFileError};
 use crate::base::migration::{FirstVersion, Versioned};
 use crate::store::model::ObjectRecord;
 use crate::store::replica::disks::{OpenFile, StoreFileSystem};
@@ -28,30 +28,30 @@ use crate::store::replica::disks::{OpenFile, StoreFileSystem};
 #[derive(Clone, Serialize, Deserialize)]
 pub struct IndexDamage {
     /// A random id, by which the member records refer to this case of damage.
-    pub incident: u64,
+    pub incident_id: u64,
     /// What happened, as a sentence for the operator.
     pub description: String,
     /// The keys whose records the index may still lack because of this damage.
-    pub gaps: PossiblyLostKeys,
+    pub possibly_lost_keys: PossiblyLostKeys,
 }
 
 /// The number of commits that an index has made, and its latest damage. Both the index and its
 /// manifest store this, so that it survives the loss of either.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct CommitStamp {
-    pub commits: u64,
-    pub damage: Option<IndexDamage>,
+pub struct CommitCountAndDamage {
+    pub commit_count: u64,
+    pub latest_damage: Option<IndexDamage>,
 }
 
-impl CommitStamp {
+impl CommitCountAndDamage {
     /// When the true number of commits has been lost, the count skips this far ahead. That also
     /// puts it beyond the counts saved on any disks that are absent at the time.
-    pub const SKIPPED_COMMITS: u64 = 1 << 40;
+    pub const COMMIT_COUNT_JUMP_AFTER_LOSS: u64 = 1 << 40;
 }
 
-impl FirstVersion for CommitStamp {}
+impl FirstVersion for CommitCountAndDamage {}
 
-impl Stored for CommitStamp {
+impl Stored for CommitCountAndDamage {
     const FILE: &str = ObjectRecord::FILE;
     const MAGIC: [u8; 8] = *b"GLNC-STP";
     const REMEDY: &str = INDEX_REMEDY;
@@ -59,14 +59,14 @@ impl Stored for CommitStamp {
 
 // An older version of Glance would take a newer stamp for damage, so it must refuse the whole
 // index.
-const _: () = assert!(IndexTotals::VERSION >= CommitStamp::VERSION);
+const _: () = assert!(IndexTotals::VERSION >= CommitCountAndDamage::VERSION);
 
 /// What an index should hold after its latest commit: the count of commits, and a digest of its
 /// records.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct IndexManifest {
-    pub stamp: CommitStamp,
-    pub digest: RecordSetDigest,
+    pub commit_count_and_damage: CommitCountAndDamage,
+    pub records_digest: RecordSetDigest,
 }
 
 impl FirstVersion for IndexManifest {}
@@ -77,7 +77,7 @@ impl Stored for IndexManifest {
     const REMEDY: &str = "it is written again from the index";
 
     fn is_valid(&self) -> bool {
-        self.digest.has_all_buckets()
+        self.records_digest.has_all_buckets()
     }
 }
 
@@ -88,7 +88,7 @@ const _: () = assert!(IndexManifest::VERSION >= IndexTotals::VERSION);
 impl IndexManifest {
     /// Returns whether the file at least begins like a manifest, as one that a power cut has torn
     /// does.
-    pub fn is_present(file_system: &dyn StoreFileSystem, dir: &Path) -> bool {
+    pub fn file_starts_with_magic(file_system: &dyn StoreFileSystem, dir: &Path) -> bool {
         file_system
             .read(&dir.join(Self::FILE), None)
             .is_ok_and(|bytes| bytes.starts_with(&Self::MAGIC))
@@ -100,14 +100,16 @@ impl IndexManifest {
         let bytes = match file_system.read(&file, None) {
             Ok(bytes) => bytes,
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            Err(error) if is_unreadable(&error) => Vec::new(),
+            Err(error) if is_lost_data_error(&error) => Vec::new(),
             Err(error) => {
                 return Err(IndexError::ReadManifest { path: file, error: Arc::new(error) });
             }
         };
         match envelope::decode_envelope(&bytes, &file) {
             Ok(manifest) => Ok(Some(manifest)),
-            Err(newer @ StoredError::Newer { .. }) => Err(IndexError::NewerFormat(Arc::new(newer))),
+            Err(newer @ StoredFileError::Newer { .. }) => {
+                Err(IndexError::NewerFormat(Arc::new(newer)))
+            }
             Err(error) => {
                 debug!(%error, "the manifest is unreadable, as it may be after a power cut");
                 Ok(None)
@@ -121,7 +123,7 @@ impl IndexManifest {
 pub struct ManifestWriter {
     /// The manifest's file and its length, once this writer has created it. A manifest of the same
     /// length is then written in place.
-    open: Option<(Arc<dyn OpenFile>, usize)>,
+    open_file_and_length: Option<(Arc<dyn OpenFile>, usize)>,
     is_unsynced: bool,
 }
 
@@ -143,7 +145,7 @@ impl ManifestWriter {
         dir: &Path,
         bytes: &[u8],
     ) -> io::Result<()> {
-        let file = match self.open.take() {
+        let file = match self.open_file_and_length.take() {
             Some((file, length)) if length == bytes.len() => {
                 file.write_at(0, bytes)?;
                 self.is_unsynced = true;
@@ -154,14 +156,14 @@ impl ManifestWriter {
                 file_system.open(&dir.join(IndexManifest::FILE))?
             }
         };
-        self.open = Some((file, bytes.len()));
+        self.open_file_and_length = Some((file, bytes.len()));
         Ok(())
     }
 
     /// Returns the manifest's file for the caller to sync, if it has been written since the last
     /// call.
-    pub fn take_unsynced(&mut self) -> Option<Arc<dyn OpenFile>> {
-        let (file, _) = self.open.as_ref()?;
+    pub fn take_file_to_sync(&mut self) -> Option<Arc<dyn OpenFile>> {
+        let (file, _) = self.open_file_and_length.as_ref()?;
         std::mem::take(&mut self.is_unsynced).then(|| file.clone())
     }
 }

@@ -18,7 +18,7 @@ use super::error::IndexError;
 use super::manifest::{IndexDamage, IndexManifest, ManifestWriter};
 use super::recovery::{DamagedIndex, IndexDir, IndexFailure, OpenIndex, ReadOnlyTable, open_table};
 use super::tables::{
-    INTENTS_TABLE, IndexContents, IndexTable, IndexWriter, RECORDS_TABLE, corrupted, decode,
+    INTENTS_TABLE, IndexSummary, IndexTable, IndexWriter, RECORDS_TABLE, corruption_error, decode,
     decode_record,
 };
 use super::totals::IndexTotals;
@@ -47,12 +47,12 @@ enum FileState {
 struct CommittedState {
     /// This is `None` until the index has been opened, unless its manifest could be read before
     /// that.
-    contents: Option<IndexContents>,
+    contents: Option<IndexSummary>,
     manifest_writer: ManifestWriter,
     /// The highest count of commits that an earlier run of the node can have saved on a disk if
     /// nothing was lost. It is the count when the index was first opened, or when the count last
     /// skipped ahead.
-    max_expected_commits_on_disks: Option<u64>,
+    max_expected_disk_watermark: Option<u64>,
     /// Whether this run has rebuilt the index without a manifest, and so reported all keys as lost.
     was_rebuilt_without_manifest: bool,
 }
@@ -68,22 +68,22 @@ struct FailedRebuild {
 /// disk.
 pub struct RecordIndex {
     dir: IndexDir,
-    new_incident_id: Box<dyn Fn() -> u64 + Send + Sync>,
+    incident_id_generator: Box<dyn Fn() -> u64 + Send + Sync>,
     file_state: RwLock<FileState>,
-    exists: AtomicBool,
+    is_file_created: AtomicBool,
     /// This lock is held throughout a commit, and is always taken after `file_state`.
-    committed: Mutex<CommittedState>,
+    committed_state: Mutex<CommittedState>,
     // The next three fields are copies from `committed`, for callers that must not wait for the
     // disk.
     commit_count: AtomicU64,
     totals: Mutex<IndexTotals>,
-    damage: Mutex<Option<Arc<IndexDamage>>>,
-    failed_rebuild: Mutex<Option<FailedRebuild>>,
+    latest_damage: Mutex<Option<Arc<IndexDamage>>>,
+    last_failed_rebuild: Mutex<Option<FailedRebuild>>,
     /// Wakes one waiter after each commit.
     pub commit_signal: Notify,
-    /// The edits that wait for [`Self::serve_edits`] to commit them.
+    /// The edits that wait for [`Self::commit_pending_edits`] to commit them.
     pub pending_edits: BatchQueue<Vec<IndexEdit>, Result<(), IndexError>>,
-    /// The keys that wait for [`Self::serve_reads`] to look them up.
+    /// The keys that wait for [`Self::serve_pending_reads`] to look them up.
     pub pending_reads: BatchQueue<ObjectKey, Result<Option<ObjectRecord>, IndexError>>,
 }
 
@@ -100,19 +100,19 @@ impl RecordIndex {
     ) -> Result<Self, IndexError> {
         let manifest = IndexManifest::load(&*file_system, &path)?;
         let contents =
-            manifest.map(|manifest| IndexContents { manifest, totals: IndexTotals::default() });
+            manifest.map(|manifest| IndexSummary { manifest, totals: IndexTotals::default() });
         let dir = IndexDir { file_system, path };
-        let exists = must_exist || dir.has_had_index()?;
+        let exists = must_exist || dir.has_index_or_its_remains()?;
         let index = Self {
             dir,
-            new_incident_id,
+            incident_id_generator: new_incident_id,
             file_state: RwLock::new(FileState::Closed),
-            exists: exists.into(),
-            committed: Mutex::new(CommittedState { contents, ..CommittedState::default() }),
+            is_file_created: exists.into(),
+            committed_state: Mutex::new(CommittedState { contents, ..CommittedState::default() }),
             commit_count: AtomicU64::default(),
             totals: Mutex::default(),
-            damage: Mutex::default(),
-            failed_rebuild: Mutex::default(),
+            latest_damage: Mutex::default(),
+            last_failed_rebuild: Mutex::default(),
             commit_signal: Notify::new(),
             pending_edits: BatchQueue::default(),
             pending_reads: BatchQueue::default(),
@@ -124,14 +124,14 @@ impl RecordIndex {
     }
 
     /// Creates the index's file, unless it exists.
-    pub fn create(&self) -> Result<(), IndexError> {
+    pub fn create_if_absent(&self) -> Result<(), IndexError> {
         if self.exists() { Ok(()) } else { self.ensure_open() }
     }
 
     /// Returns whether the file has been created. That happens with the first disk or the first
     /// commit.
     pub fn exists(&self) -> bool {
-        self.exists.load(Relaxed)
+        self.is_file_created.load(Relaxed)
     }
 
     fn ensure_open(&self) -> Result<(), IndexError> {
@@ -149,7 +149,7 @@ impl RecordIndex {
             let state = self.file_state.read();
             let FileState::Open(open) = &*state else {
                 drop(state);
-                self.reopen(&mut self.file_state.write())?;
+                self.open_creating_or_rebuilding(&mut self.file_state.write())?;
                 continue;
             };
             let failure = match self.dir.run_detecting_damage(&open.file, || work(open)) {
@@ -179,20 +179,20 @@ impl RecordIndex {
         match failure {
             IndexFailure::Unavailable(error) => error,
             IndexFailure::Damaged(DamagedIndex { reason, .. }) => {
-                IndexError::DamagedAgain { path: self.dir.file(), reason }
+                IndexError::DamagedAfterRebuild { path: self.dir.file(), reason }
             }
         }
     }
 
     /// Leaves the index open, or fails. It creates or rebuilds the file if need be.
-    fn reopen(&self, state: &mut FileState) -> Result<(), IndexError> {
+    fn open_creating_or_rebuilding(&self, state: &mut FileState) -> Result<(), IndexError> {
         if matches!(state, FileState::Open(_)) {
             return Ok(());
         }
-        let mut committed = self.committed.lock();
+        let mut committed = self.committed_state.lock();
         if !self.exists() {
             self.dir.create()?;
-            self.exists.store(true, Relaxed);
+            self.is_file_created.store(true, Relaxed);
         }
         let manifest = committed.contents.as_ref().map(|contents| &contents.manifest);
         let mut opened = match state {
@@ -209,8 +209,10 @@ impl RecordIndex {
         }
         let (open, contents) = opened.map_err(|failure| self.to_error(failure))?;
         committed.was_rebuilt_without_manifest |= was_rebuilt_without_manifest;
-        committed.max_expected_commits_on_disks.get_or_insert(contents.manifest.stamp.commits);
-        self.publish_contents(&mut committed, contents);
+        committed
+            .max_expected_disk_watermark
+            .get_or_insert(contents.manifest.commit_count_and_damage.commit_count);
+        self.update_manifest_and_cached_state(&mut committed, contents);
         *state = FileState::Open(open);
         Ok(())
     }
@@ -220,7 +222,7 @@ impl RecordIndex {
         damaged: &DamagedIndex,
         manifest: Option<&IndexManifest>,
     ) -> Result<(), IndexError> {
-        match self.failed_rebuild.lock().clone() {
+        match self.last_failed_rebuild.lock().clone() {
             Some(last) if last.failed_at.elapsed() < REBUILD_RETRY_DELAY => return Err(last.error),
             Some(_) => {}
             None => {
@@ -228,70 +230,75 @@ impl RecordIndex {
                 warn!("{} is damaged ({}); rebuilding it", file.display(), damaged.reason);
             }
         }
-        let outcome = self.dir.rebuild(damaged, manifest, (self.new_incident_id)());
+        let outcome = self.dir.rebuild(damaged, manifest, (self.incident_id_generator)());
         let error = outcome.clone().err();
-        *self.failed_rebuild.lock() =
+        *self.last_failed_rebuild.lock() =
             error.map(|error| FailedRebuild { failed_at: Instant::now(), error });
         outcome
     }
 
     /// Updates the manifest and the in-memory copies to what the file durably holds.
-    fn publish_contents(&self, committed: &mut CommittedState, contents: IndexContents) {
-        self.commit_count.store(contents.manifest.stamp.commits, Relaxed);
+    fn update_manifest_and_cached_state(
+        &self,
+        committed: &mut CommittedState,
+        contents: IndexSummary,
+    ) {
+        self.commit_count.store(contents.manifest.commit_count_and_damage.commit_count, Relaxed);
         *self.totals.lock() = contents.totals;
-        *self.damage.lock() = contents.manifest.stamp.damage.clone().map(Arc::new);
+        *self.latest_damage.lock() =
+            contents.manifest.commit_count_and_damage.latest_damage.clone().map(Arc::new);
         committed.manifest_writer.write(&*self.dir.file_system, &self.dir.path, &contents.manifest);
         committed.contents = Some(contents);
     }
 
     /// Returns a number of commits that no crash can undo.
-    pub fn durable_commits(&self) -> u64 {
+    pub fn durable_commit_count(&self) -> u64 {
         self.commit_count.load(Relaxed)
     }
 
     /// Records a loss of records if `watermark`, the count of commits that an earlier run of the
     /// node saved on `disk`, is ahead of the index.
-    pub fn compare_with_commit_count_on_disk(
+    pub fn mark_damaged_if_behind_watermark(
         &self,
         watermark: u64,
         disk: &Path,
     ) -> Result<(), IndexError> {
-        let committed = self.committed.lock();
-        if committed.max_expected_commits_on_disks.is_some_and(|highest| watermark <= highest) {
+        let committed = self.committed_state.lock();
+        if committed.max_expected_disk_watermark.is_some_and(|highest| watermark <= highest) {
             return Ok(());
         }
         let is_loss_already_reported = committed.was_rebuilt_without_manifest;
         drop(committed);
         let mut edits = vec![IndexEdit::SkipCommits { beyond: watermark }];
         if !is_loss_already_reported {
-            edits.push(IndexEdit::RecordDamage(IndexDamage {
-                incident: (self.new_incident_id)(),
+            edits.push(IndexEdit::MarkDamaged(IndexDamage {
+                incident_id: (self.incident_id_generator)(),
                 description: format!(
                     "the index {} is older than the disk {disk:?}, as if it had been restored \
                      from a backup",
                     self.dir.file().display()
                 ),
-                gaps: PossiblyLostKeys::everywhere(),
+                possibly_lost_keys: PossiblyLostKeys::all_keys(),
             }));
         }
         self.commit(&Vec::from_iter(&edits))?;
-        self.committed.lock().max_expected_commits_on_disks = Some(self.durable_commits());
+        self.committed_state.lock().max_expected_disk_watermark = Some(self.durable_commit_count());
         Ok(())
     }
 
     /// Returns the latest damage to the index, even if it was repaired long ago.
     pub fn damage(&self) -> Option<Arc<IndexDamage>> {
-        self.damage.lock().clone()
+        self.latest_damage.lock().clone()
     }
 
     /// Returns the latest damage to the index, if the index may still lack records because of it.
     pub fn unrepaired_damage(&self) -> Option<Arc<IndexDamage>> {
-        self.damage().filter(|damage| !damage.gaps.is_empty())
+        self.damage().filter(|damage| !damage.possibly_lost_keys.is_empty())
     }
 
     /// Returns why the index cannot be used, if it is damaged and could not be rebuilt.
     pub fn rebuild_error(&self) -> Option<IndexError> {
-        self.failed_rebuild.lock().clone().map(|failed| failed.error)
+        self.last_failed_rebuild.lock().clone().map(|failed| failed.error)
     }
 
     /// Returns the totals as of the last commit, without waiting for the disk.
@@ -301,8 +308,8 @@ impl RecordIndex {
 
     /// Syncs the manifest, and rebuilds an index whose file has been deleted or replaced, which
     /// would otherwise go unnoticed until the next start. It should be called every second.
-    pub fn run_periodic_checks(&self) -> Result<(), IndexError> {
-        let unsynced_manifest = self.committed.lock().manifest_writer.take_unsynced();
+    pub fn sync_manifest_and_check_file(&self) -> Result<(), IndexError> {
+        let unsynced_manifest = self.committed_state.lock().manifest_writer.take_file_to_sync();
         if let Some(manifest) = unsynced_manifest
             && let Err(error) = manifest.sync()
         {
@@ -312,8 +319,8 @@ impl RecordIndex {
             return Ok(());
         }
         self.with_open_index(|open| {
-            if !open.file.with_file(|file| file.is_at(&self.dir.file()))? {
-                return Err(corrupted("it was deleted or replaced while in use"));
+            if !open.file.with_file_unless_damaged(|file| file.is_at(&self.dir.file()))? {
+                return Err(corruption_error("it was deleted or replaced while in use"));
             }
             Ok(())
         })
@@ -321,11 +328,11 @@ impl RecordIndex {
 
     /// Reads the whole file from the disk, and rebuilds it if it is damaged.
     pub fn scrub(&self) -> Result<(), IndexError> {
-        self.run_periodic_checks()?;
+        self.sync_manifest_and_check_file()?;
         if !self.exists() {
             return Ok(());
         }
-        self.with_open_index(|open| Ok(open.file.verify()?))
+        self.with_open_index(|open| Ok(open.file.verify_known_pages()?))
     }
 
     /// Calls `read` with a table, and the keys whose records the index may lack at that moment. If
@@ -343,7 +350,7 @@ impl RecordIndex {
             // that set only after its record has been committed.
             let damage = self.damage();
             let no_gaps = PossiblyLostKeys::default();
-            let gaps = damage.as_ref().map_or(&no_gaps, |damage| &damage.gaps);
+            let gaps = damage.as_ref().map_or(&no_gaps, |damage| &damage.possibly_lost_keys);
             match open_table(&open.database.begin_read()?, table)? {
                 Some(table) => read(&table, gaps),
                 None => Ok(T::default()),
@@ -359,12 +366,16 @@ impl RecordIndex {
 
     /// Returns the next records whose keys have the prefix and sort after `after`, even if damage
     /// may have lost some.
-    pub fn list_page(&self, prefix: &[u8], after: &[u8]) -> Result<RecordPage, IndexError> {
+    pub fn list_page_despite_damage(
+        &self,
+        prefix: &[u8],
+        after: &[u8],
+    ) -> Result<RecordPage, IndexError> {
         self.read_table(RECORDS_TABLE, |table, _| read_page(table, prefix, after))
     }
 
-    /// Works like [`Self::list_page`], but fails if the index may lack any record.
-    pub fn list_complete_page(
+    /// Works like [`Self::list_page_despite_damage`], but fails if the index may lack any record.
+    pub fn list_page_if_index_complete(
         &self,
         prefix: &[u8],
         after: &[u8],
@@ -372,7 +383,7 @@ impl RecordIndex {
         let (page, has_gaps) = self.read_table(RECORDS_TABLE, |table, gaps| {
             Ok((read_page(table, prefix, after)?, !gaps.is_empty()))
         })?;
-        if has_gaps { Err(IndexError::HasGaps) } else { Ok(page) }
+        if has_gaps { Err(IndexError::MayLackRecords) } else { Ok(page) }
     }
 
     /// Returns the records that this node has begun to write, and may not have written to a
@@ -396,13 +407,13 @@ impl RecordIndex {
 
     /// Answers the pending reads, each batch from one transaction, until there are none left. A key
     /// whose record may have been lost to damage gets an error.
-    pub fn serve_reads(&self) {
-        while let Some(batch) = self.pending_reads.take_batch() {
+    pub fn serve_pending_reads(&self) {
+        while let Some(batch) = self.pending_reads.take_batch_or_go_idle() {
             let outcome = self.read_table(RECORDS_TABLE, |table, gaps| {
                 let mut responses = Vec::with_capacity(batch.len());
                 for read in &batch {
                     if gaps.contains(read.request.as_bytes()) {
-                        responses.push(Err(IndexError::HasGaps));
+                        responses.push(Err(IndexError::MayLackRecords));
                     } else {
                         responses.push(Ok(find_record(table, &read.request)?));
                     }
@@ -420,8 +431,8 @@ impl RecordIndex {
 
     /// Commits the pending edits, each batch in one transaction, until there are none left. While
     /// the disk is nearly full, it refuses edits that store objects.
-    pub fn serve_edits(&self) {
-        while let Some(mut batch) = self.pending_edits.take_batch() {
+    pub fn commit_pending_edits(&self) {
+        while let Some(mut batch) = self.pending_edits.take_batch_or_go_idle() {
             let space = self.dir.file_system.space(&self.dir.path);
             let is_nearly_full =
                 space.is_ok_and(|space| space.free_bytes < 2 * RESERVED_SPACE_BYTES as u64);
@@ -464,16 +475,16 @@ impl RecordIndex {
     /// Applies the edits in one transaction, and returns once that is durable.
     pub fn commit(&self, edits: &[&IndexEdit]) -> Result<(), IndexError> {
         self.with_open_index(|open| {
-            let mut committed = self.committed.lock();
+            let mut committed = self.committed_state.lock();
             let transaction = open.database.begin_write()?;
             let old_contents = committed.contents.clone().unwrap_or_default();
             let mut writer = IndexWriter::new(&transaction, old_contents)?;
             for edit in edits {
                 writer.apply(edit)?;
             }
-            let contents = writer.finish()?;
+            let contents = writer.write_totals_and_finish()?;
             transaction.commit()?;
-            self.publish_contents(&mut committed, contents);
+            self.update_manifest_and_cached_state(&mut committed, contents);
             self.commit_signal.notify_one();
             Ok(())
         })

@@ -8,18 +8,18 @@ use std::sync::Arc;
 
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable};
 
-use super::checked_file::CheckedFile;
+use super::checked_file::PageChecksummedFile;
 use super::digest::PossiblyLostKeys;
 use super::error::IndexError;
-use super::manifest::{CommitStamp, IndexDamage, IndexManifest};
+use super::manifest::{CommitCountAndDamage, IndexDamage, IndexManifest};
 use super::tables::{
-    INTENTS_TABLE, IndexContents, IndexTable, IndexWriter, RECORDS_TABLE, STAMP_KEY, TOTALS_KEY,
-    TOTALS_TABLE,
+    COMMIT_COUNT_AND_DAMAGE_KEY, INTENTS_TABLE, IndexSummary, IndexTable, IndexWriter,
+    RECORDS_TABLE, TOTALS_KEY, TOTALS_TABLE,
 };
-use super::tables::{corrupted, decode, decode_record};
+use super::tables::{corruption_error, decode, decode_record};
 use super::totals::IndexTotals;
 use super::{last_commit, salvage};
-use crate::base::envelope::{self, Stored, StoredError};
+use crate::base::envelope::{self, Stored, StoredFileError};
 use crate::store::model::ObjectRecord;
 use crate::store::replica::disks::{OpenFile, StoreFileSystem};
 
@@ -32,14 +32,14 @@ const DAMAGED_FILE_PREFIX: &str = "objects.damaged.";
 /// An index that has been verified, and is ready for transactions.
 pub struct OpenIndex {
     pub database: Database,
-    pub file: Arc<CheckedFile>,
+    pub file: Arc<PageChecksummedFile>,
 }
 
 /// An index that must be rebuilt before it can be used.
 #[derive(Clone)]
 pub struct DamagedIndex {
     /// The file from which records can be salvaged, or `None` if the file is missing.
-    pub file: Option<Arc<dyn OpenFile>>,
+    pub salvageable_file: Option<Arc<dyn OpenFile>>,
     pub reason: String,
 }
 
@@ -71,7 +71,8 @@ pub fn open_table(
 
 /// Runs the work and turns a panic into an error, because redb panics on some kinds of damage.
 fn catch_redb_panic<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, redb::Error> {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(corrupted("it is malformed")))
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|_| Err(corruption_error("it is malformed")))
 }
 
 fn database_builder(checks_integrity: bool) -> redb::Builder {
@@ -94,7 +95,7 @@ impl IndexDir {
     /// disk.
     pub fn run_detecting_damage<T>(
         &self,
-        file: &CheckedFile,
+        file: &PageChecksummedFile,
         work: impl FnOnce() -> Result<T, redb::Error>,
     ) -> Result<T, IndexFailure> {
         catch_redb_panic(work).map_err(|error| {
@@ -102,10 +103,11 @@ impl IndexDir {
                 redb::Error::Corrupted(reason) => reason,
                 other => other.to_string(),
             };
-            match file.diagnose_damage(&reason) {
-                Some(reason) => {
-                    IndexFailure::Damaged(DamagedIndex { file: Some(file.file.clone()), reason })
-                }
+            match file.mark_damaged_unless_io_error(&reason) {
+                Some(reason) => IndexFailure::Damaged(DamagedIndex {
+                    salvageable_file: Some(file.raw_file.clone()),
+                    reason,
+                }),
                 None => IndexFailure::Unavailable(self.unavailable_error(reason)),
             }
         })
@@ -113,7 +115,7 @@ impl IndexDir {
 
     /// Returns whether the directory has an index, a manifest, or a damaged index that was set
     /// aside.
-    pub fn has_had_index(&self) -> Result<bool, IndexError> {
+    pub fn has_index_or_its_remains(&self) -> Result<bool, IndexError> {
         let names =
             self.file_system.list(&self.path).map_err(|error| self.unavailable_error(error))?;
         let is_index_file = |name: &String| {
@@ -129,11 +131,11 @@ impl IndexDir {
     pub fn open(
         &self,
         manifest: Option<&IndexManifest>,
-    ) -> Result<(OpenIndex, IndexContents), IndexFailure> {
+    ) -> Result<(OpenIndex, IndexSummary), IndexFailure> {
         let unavailable =
             |error: io::Error| IndexFailure::Unavailable(self.unavailable_error(error));
         let damaged = |file, reason: &str| {
-            IndexFailure::Damaged(DamagedIndex { file, reason: reason.into() })
+            IndexFailure::Damaged(DamagedIndex { salvageable_file: file, reason: reason.into() })
         };
         let handle = match self.file_system.open(&self.file()) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
@@ -152,9 +154,9 @@ impl IndexDir {
 
         // Opening a file for writing changes it. So a file that was closed cleanly is first
         // verified read-only, which keeps it untouched for a salvage if it is damaged.
-        let file = CheckedFile::new(handle);
+        let file = PageChecksummedFile::new(handle);
         let read_only = catch_redb_panic(|| {
-            Ok(database_builder(true).open_read_only_with_backend(file.backend())?)
+            Ok(database_builder(true).open_read_only_with_backend(file.redb_backend())?)
         });
         let mut contents = None;
         if let Ok(read_only) = read_only {
@@ -162,17 +164,17 @@ impl IndexDir {
         }
         // A power cut can tear both the manifest and the last commit, and that does not count as
         // damage.
-        let may_roll_back =
-            manifest.is_some() || IndexManifest::is_present(&*self.file_system, &self.path);
+        let may_roll_back = manifest.is_some()
+            || IndexManifest::file_starts_with_magic(&*self.file_system, &self.path);
         let database = self.run_detecting_damage(&file, || {
             let mut builder = database_builder(contents.is_none());
             if !may_roll_back {
-                last_commit::verify_slot(&file)?;
+                last_commit::verify_commit_slot_checksum(&file)?;
                 last_commit::forbid_rollback(&mut builder);
             }
-            match builder.create_with_backend(file.backend()) {
+            match builder.create_with_backend(file.redb_backend()) {
                 Err(redb::DatabaseError::RepairAborted) => {
-                    Err(corrupted(last_commit::DAMAGED_COMMIT_MESSAGE))
+                    Err(corruption_error(last_commit::DAMAGED_COMMIT_MESSAGE))
                 }
                 database => Ok(database?),
             }
@@ -189,9 +191,9 @@ impl IndexDir {
     fn verify_contents(
         &self,
         database: &impl ReadableDatabase,
-        file: &CheckedFile,
+        file: &PageChecksummedFile,
         manifest: Option<&IndexManifest>,
-    ) -> Result<IndexContents, IndexFailure> {
+    ) -> Result<IndexSummary, IndexFailure> {
         let read_totals = || {
             let Some(table) = open_table(&database.begin_read()?, TOTALS_TABLE)? else {
                 return Ok(None);
@@ -200,20 +202,23 @@ impl IndexDir {
         };
         let sealed_totals = self.run_detecting_damage(file, read_totals)?;
         if let Some(sealed) = &sealed_totals
-            && let Err(newer @ StoredError::Newer { .. }) =
+            && let Err(newer @ StoredFileError::Newer { .. }) =
                 envelope::decode_envelope::<IndexTotals>(sealed, &self.file())
         {
             return Err(IndexFailure::Unavailable(IndexError::NewerFormat(Arc::new(newer))));
         }
         self.run_detecting_damage(file, || {
-            let contents = read_contents(&database.begin_read()?, manifest.is_none())?;
+            let contents =
+                verify_and_summarize_tables(&database.begin_read()?, manifest.is_none())?;
             let totals: Option<IndexTotals> = sealed_totals.as_deref().map(decode).transpose()?;
             if totals.unwrap_or_default().record_count > contents.totals.record_count {
-                return Err(corrupted("it has fewer records than it has counted"));
+                return Err(corruption_error("it has fewer records than it has counted"));
             }
-            let commits = contents.manifest.stamp.commits;
-            if manifest.is_some_and(|manifest| manifest.stamp.commits > commits) {
-                return Err(corrupted("it lacks its latest writes"));
+            let commits = contents.manifest.commit_count_and_damage.commit_count;
+            if manifest
+                .is_some_and(|manifest| manifest.commit_count_and_damage.commit_count > commits)
+            {
+                return Err(corruption_error("it lacks its latest writes"));
             }
             Ok(contents)
         })
@@ -223,7 +228,7 @@ impl IndexDir {
     pub fn create(&self) -> Result<(), IndexError> {
         let create = || {
             let temporary = self.write_temporary_index(|_| Ok(()))?;
-            Ok(self.install(&temporary)?)
+            Ok(self.rename_into_place(&temporary)?)
         };
         catch_redb_panic(create).map_err(|error| self.unavailable_error(error))
     }
@@ -256,7 +261,7 @@ impl IndexDir {
         let kept_path = |number: u64| self.path.join(format!("{DAMAGED_FILE_PREFIX}{number}"));
         let is_present = names.iter().any(|name| name == ObjectRecord::FILE);
         let keep_as = is_present.then(|| kept_path(u64::from(last_kept.unwrap_or(0)) + 1));
-        let source = match (&damaged.file, last_kept) {
+        let source = match (&damaged.salvageable_file, last_kept) {
             (Some(file), _) => Some(file.clone()),
             // The node may have crashed after it set the damaged file aside, and before it replaced
             // it.
@@ -272,29 +277,41 @@ impl IndexDir {
         let temporary = self.write_temporary_index(|writer| {
             if let Some(source) = &source {
                 salvage::scan_for_records(&**source, |record, sealed| {
-                    writer.store_record(&record, sealed)
+                    writer.store_record_unless_superseded(&record, sealed)
                 })?;
             }
-            let salvaged = &mut writer.contents.manifest;
+            let salvaged = &mut writer.summary.manifest;
             let gaps = match manifest {
-                Some(IndexManifest { stamp, digest }) => {
-                    salvaged.stamp.commits = stamp.commits;
-                    let earlier_gaps =
-                        stamp.damage.clone().map(|damage| damage.gaps).unwrap_or_default();
-                    PossiblyLostKeys::between(digest, &earlier_gaps, &salvaged.digest)
+                Some(IndexManifest { commit_count_and_damage: stamp, records_digest: digest }) => {
+                    salvaged.commit_count_and_damage.commit_count = stamp.commit_count;
+                    let earlier_gaps = stamp
+                        .latest_damage
+                        .clone()
+                        .map(|damage| damage.possibly_lost_keys)
+                        .unwrap_or_default();
+                    PossiblyLostKeys::from_digest_difference(
+                        digest,
+                        &earlier_gaps,
+                        &salvaged.records_digest,
+                    )
                 }
                 None => {
-                    salvaged.stamp.commits = CommitStamp::SKIPPED_COMMITS;
-                    PossiblyLostKeys::everywhere()
+                    salvaged.commit_count_and_damage.commit_count =
+                        CommitCountAndDamage::COMMIT_COUNT_JUMP_AFTER_LOSS;
+                    PossiblyLostKeys::all_keys()
                 }
             };
-            writer.set_aside_unconfirmed_records(IndexDamage { incident, description, gaps })
+            writer.set_aside_unconfirmed_records(IndexDamage {
+                incident_id: incident,
+                description,
+                possibly_lost_keys: gaps,
+            })
         })?;
         if let Some(kept) = &keep_as {
             self.file_system.rename(&self.file(), kept)?;
             self.file_system.sync_dir(&self.path)?;
         }
-        Ok(self.install(&temporary)?)
+        Ok(self.rename_into_place(&temporary)?)
     }
 
     /// Writes a new index under a temporary name, and returns its path. The name is temporary
@@ -305,19 +322,19 @@ impl IndexDir {
     ) -> Result<PathBuf, redb::Error> {
         let temporary = self.file().with_extension("new");
         self.file_system.write(&temporary, &[])?;
-        let file = CheckedFile::new(self.file_system.open(&temporary)?);
-        let database = database_builder(false).create_with_backend(file.backend())?;
+        let file = PageChecksummedFile::new(self.file_system.open(&temporary)?);
+        let database = database_builder(false).create_with_backend(file.redb_backend())?;
         let transaction = database.begin_write()?;
-        let mut writer = IndexWriter::new(&transaction, IndexContents::default())?;
+        let mut writer = IndexWriter::new(&transaction, IndexSummary::default())?;
         fill(&mut writer)?;
-        writer.finish()?;
+        writer.write_totals_and_finish()?;
         transaction.commit()?;
         database.close()?;
         Ok(temporary)
     }
 
     /// Durably renames a temporary index to the index's real name.
-    fn install(&self, temporary: &Path) -> io::Result<()> {
+    fn rename_into_place(&self, temporary: &Path) -> io::Result<()> {
         self.file_system.rename(temporary, &self.file())?;
         self.file_system.sync_dir(&self.path)
     }
@@ -327,17 +344,17 @@ impl IndexDir {
 ///
 /// With `looks_up_keys` it also tests that the B-tree leads to each record, because a version of
 /// Glance that kept no manifest may have copied damage into pages with good checksums.
-fn read_contents(
+fn verify_and_summarize_tables(
     transaction: &ReadTransaction,
     looks_up_keys: bool,
-) -> Result<IndexContents, redb::Error> {
-    let mut contents = IndexContents::default();
+) -> Result<IndexSummary, redb::Error> {
+    let mut contents = IndexSummary::default();
     if let Some(records) = open_table(transaction, RECORDS_TABLE)? {
         for entry in records.iter()? {
             let (key, sealed) = entry?;
-            contents.add(&decode_record(key.value(), sealed.value())?, sealed.value());
+            contents.count_record(&decode_record(key.value(), sealed.value())?, sealed.value());
             if looks_up_keys && records.get(key.value())?.is_none() {
-                return Err(corrupted("its keys are out of order"));
+                return Err(corruption_error("its keys are out of order"));
             }
         }
     }
@@ -345,14 +362,14 @@ fn read_contents(
         for entry in intents.iter()? {
             let (upload, sealed) = entry?;
             if decode::<ObjectRecord>(sealed.value())?.version.upload.0 != upload.value() {
-                return Err(corrupted("an unfinished write lies under the wrong key"));
+                return Err(corruption_error("an unfinished write lies under the wrong key"));
             }
         }
     }
     if let Some(totals) = open_table(transaction, TOTALS_TABLE)?
-        && let Some(sealed) = totals.get(STAMP_KEY)?
+        && let Some(sealed) = totals.get(COMMIT_COUNT_AND_DAMAGE_KEY)?
     {
-        contents.manifest.stamp = decode(sealed.value())?;
+        contents.manifest.commit_count_and_damage = decode(sealed.value())?;
     }
     Ok(contents)
 }

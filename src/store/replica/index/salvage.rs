@@ -5,8 +5,8 @@
 
 use std::io;
 
-use super::checked_file::is_unreadable;
-use super::tables::INTENT_MARKER;
+use super::checked_file::is_lost_data_error;
+use super::tables::WRITE_INTENT_MARKER_BYTE;
 use crate::base::envelope::Stored;
 use crate::base::migration::Versioned;
 use crate::store::model::ObjectRecord;
@@ -17,7 +17,7 @@ const SCAN_STEP_BYTES: usize = 16 << 20;
 /// Each step reads this much of the next one too, which is more than the longest record.
 const SCAN_OVERLAP_BYTES: usize = 8 << 20;
 /// The file is read in pieces of this size, so an unreadable sector loses at most this many bytes.
-const READ_BYTES: usize = 4096;
+const BYTES_PER_READ: usize = 4096;
 
 /// Calls `visit` with each intact record, of any format version, and the bytes of its envelope.
 pub fn scan_for_records<E: From<io::Error>>(
@@ -28,7 +28,7 @@ pub fn scan_for_records<E: From<io::Error>>(
     let finder = memchr::memmem::Finder::new(&ObjectRecord::MAGIC);
     let mut position = 0;
     for start in (0..length).step_by(SCAN_STEP_BYTES) {
-        let window = read_window(file, start, (length - start) as usize)?;
+        let window = read_window_zeroing_unreadable(file, start, (length - start) as usize)?;
         while let Some(distance) = finder.find(&window[position..])
             && position + distance < SCAN_STEP_BYTES
         {
@@ -49,11 +49,16 @@ pub fn scan_for_records<E: From<io::Error>>(
 }
 
 /// Reads one step of the file and its overlap, with zeros in place of bytes that cannot be read.
-fn read_window(file: &dyn OpenFile, start: u64, remaining: usize) -> io::Result<Vec<u8>> {
+fn read_window_zeroing_unreadable(
+    file: &dyn OpenFile,
+    start: u64,
+    remaining: usize,
+) -> io::Result<Vec<u8>> {
     let mut window = vec![0; remaining.min(SCAN_STEP_BYTES + SCAN_OVERLAP_BYTES)];
-    for (offset, piece) in (start..).step_by(READ_BYTES).zip(window.chunks_mut(READ_BYTES)) {
+    for (offset, piece) in (start..).step_by(BYTES_PER_READ).zip(window.chunks_mut(BYTES_PER_READ))
+    {
         match file.read_at(offset, piece) {
-            Err(error) if is_unreadable(&error) => piece.fill(0),
+            Err(error) if is_lost_data_error(&error) => piece.fill(0),
             outcome => outcome?,
         }
     }
@@ -70,12 +75,13 @@ struct SalvagedRecord {
 /// Parses the envelope at the start of `bytes`, and returns `None` if it is not intact.
 fn parse_envelope(bytes: &[u8]) -> Option<SalvagedRecord> {
     let (version, payload) = bytes.strip_prefix(&ObjectRecord::MAGIC)?.split_first_chunk()?;
-    let (record, rest) = take_versioned::<ObjectRecord>(u32::from_le_bytes(*version), payload)?;
+    let (record, rest) =
+        decode_prefix_and_migrate::<ObjectRecord>(u32::from_le_bytes(*version), payload)?;
     let record_end = bytes.len() - rest.len();
     let has_hash_at = |end: usize| bytes[end..].starts_with(blake3::hash(&bytes[..end]).as_bytes());
     let is_intent = if has_hash_at(record_end) {
         false
-    } else if rest.first() == Some(&INTENT_MARKER) && has_hash_at(record_end + 1) {
+    } else if rest.first() == Some(&WRITE_INTENT_MARKER_BYTE) && has_hash_at(record_end + 1) {
         true
     } else {
         return None;
@@ -87,13 +93,13 @@ fn parse_envelope(bytes: &[u8]) -> Option<SalvagedRecord> {
 /// Decodes a value that was written as `version` from the start of `bytes`, migrates it up to `T`,
 /// and returns it with the bytes that follow. The scan needs those, because an envelope has no
 /// length field.
-fn take_versioned<T: Versioned>(version: u32, bytes: &[u8]) -> Option<(T, &[u8])> {
+fn decode_prefix_and_migrate<T: Versioned>(version: u32, bytes: &[u8]) -> Option<(T, &[u8])> {
     if version > T::VERSION {
         return None;
     }
     if version == T::VERSION {
         return postcard::take_from_bytes(bytes).ok();
     }
-    let (previous, rest) = take_versioned::<T::Previous>(version, bytes)?;
+    let (previous, rest) = decode_prefix_and_migrate::<T::Previous>(version, bytes)?;
     Some((T::migrate(previous), rest))
 }

@@ -21,7 +21,7 @@ const KEY_COUNT: u64 = 200;
 /// The version counter of the latest record that was written for each key.
 type ExpectedVersions = BTreeMap<ObjectKey, u64>;
 
-fn record(number: u64, counter: u64) -> ObjectRecord {
+fn versioned_test_record(number: u64, counter: u64) -> ObjectRecord {
     ObjectRecord {
         key: ObjectKey::try_from(format!("bucket/object-{number:04}").into_bytes()).unwrap(),
         version: ObjectVersion { counter, upload: UploadId([counter as u8; 16]) },
@@ -33,7 +33,7 @@ fn record(number: u64, counter: u64) -> ObjectRecord {
     }
 }
 
-fn disk_with(files: &[(&str, &[u8])]) -> SimulatedFileSystem {
+fn disk_with_files(files: &[(&str, &[u8])]) -> SimulatedFileSystem {
     let disk = SimulatedFileSystem(Arc::new(Mutex::new(SimulatedMachine::new(0, &["/state"]))), 0);
     for (name, content) in files {
         disk.write(Path::new(name), &[content]).unwrap();
@@ -42,7 +42,7 @@ fn disk_with(files: &[(&str, &[u8])]) -> SimulatedFileSystem {
 }
 
 fn content(disk: &SimulatedFileSystem, name: &str) -> Vec<u8> {
-    disk.0.lock().content(Path::new(name)).unwrap().to_vec()
+    disk.0.lock().file_content_ignoring_faults(Path::new(name)).unwrap().to_vec()
 }
 
 fn open(disk: &SimulatedFileSystem) -> RecordIndex {
@@ -53,11 +53,12 @@ fn open(disk: &SimulatedFileSystem) -> RecordIndex {
 /// Builds an index in two commits. The second replaces some records, so that their old versions
 /// still lie in free pages.
 fn filled_index() -> (SimulatedFileSystem, RecordIndex, ExpectedVersions) {
-    let disk = disk_with(&[]);
+    let disk = disk_with_files(&[]);
     let index = open(&disk);
     let mut expected = ExpectedVersions::new();
     for (counter, step) in [(1, 1), (2, 50)] {
-        let records = (0..KEY_COUNT).step_by(step).map(|number| record(number, counter));
+        let records =
+            (0..KEY_COUNT).step_by(step).map(|number| versioned_test_record(number, counter));
         expected.extend(records.clone().map(|record| (record.key, counter)));
         let edits = Vec::from_iter(records.map(IndexEdit::StoreRecord));
         index.commit(&Vec::from_iter(&edits)).unwrap();
@@ -71,7 +72,7 @@ fn filled_index() -> (SimulatedFileSystem, RecordIndex, ExpectedVersions) {
 fn count_refusals(index: &RecordIndex, expected: &ExpectedVersions, case: &str) -> usize {
     let answers =
         Vec::from_iter(expected.keys().map(|key| index.pending_reads.submit(key.clone(), || {})));
-    index.serve_reads();
+    index.serve_pending_reads();
     let mut refusals = 0;
     for (mut answer, (key, counter)) in answers.into_iter().zip(expected) {
         match answer.try_recv().unwrap() {
@@ -88,7 +89,7 @@ fn count_refusals(index: &RecordIndex, expected: &ExpectedVersions, case: &str) 
             }
         }
     }
-    match index.list_complete_page(&[], &[]) {
+    match index.list_page_if_index_complete(&[], &[]) {
         Ok(page) => {
             let listed =
                 page.records.into_iter().map(|listed| (listed.key, listed.version.counter));
@@ -100,7 +101,7 @@ fn count_refusals(index: &RecordIndex, expected: &ExpectedVersions, case: &str) 
 }
 
 /// Chooses bits at random among the bytes of a file that are not padding, and so are mostly in use.
-fn random_bits(file: &[u8], count: usize) -> Vec<usize> {
+fn random_used_bit_positions(file: &[u8], count: usize) -> Vec<usize> {
     let mut rng = SmallRng::seed_from_u64(1);
     let used = Vec::from_iter((0..file.len()).filter(|&offset| !matches!(file[offset], 0 | 0xff)));
     (0..count)
@@ -129,14 +130,14 @@ fn a_bit_that_flips_while_the_node_is_stopped_costs_at_most_one_key_and_no_wrong
     for file in [after_a_kill, after_a_stop] {
         let header_bits =
             (9 * 8..10 * 8).chain((0..32 * 8).step_by(5)).chain((0..320 * 8).step_by(61));
-        for bit in header_bits.chain(random_bits(&file, 100)) {
-            let disk = disk_with(&[(INDEX_FILE, &file), (MANIFEST_FILE, &manifest)]);
+        for bit in header_bits.chain(random_used_bit_positions(&file, 100)) {
+            let disk = disk_with_files(&[(INDEX_FILE, &file), (MANIFEST_FILE, &manifest)]);
             disk.0.lock().flip_bit(Path::new(INDEX_FILE), bit);
 
             let index = open(&disk);
 
             assert!(count_refusals(&index, &expected, &format!("bit {bit}")) <= 1, "bit {bit}");
-            index.commit(&[&IndexEdit::StoreRecord(record(KEY_COUNT, 1))]).unwrap();
+            index.commit(&[&IndexEdit::StoreRecord(versioned_test_record(KEY_COUNT, 1))]).unwrap();
             detected += usize::from(index.damage().is_some());
         }
     }
@@ -148,15 +149,15 @@ fn a_bit_that_flips_while_the_node_is_stopped_costs_at_most_one_key_and_no_wrong
 fn without_a_manifest_a_damaged_last_commit_is_not_dropped_in_silence() {
     let (disk, _index, expected) = filled_index();
     let after_a_kill = content(&disk, INDEX_FILE);
-    let healthy = open(&disk_with(&[(INDEX_FILE, &after_a_kill)]));
+    let healthy = open(&disk_with_files(&[(INDEX_FILE, &after_a_kill)]));
     assert!(healthy.damage().is_none());
     assert_eq!(count_refusals(&healthy, &expected, "with no damage"), 0);
 
     let in_last_commit = memchr::memmem::find_iter(&after_a_kill, b"of version 2");
     let header_bits = (9 * 8..10 * 8).chain((64 * 8..320 * 8).step_by(61));
     let bits = in_last_commit.map(|offset| 8 * offset).chain(header_bits);
-    for bit in bits.chain(random_bits(&after_a_kill, 40)) {
-        let disk = disk_with(&[(INDEX_FILE, &after_a_kill)]);
+    for bit in bits.chain(random_used_bit_positions(&after_a_kill, 40)) {
+        let disk = disk_with_files(&[(INDEX_FILE, &after_a_kill)]);
         disk.0.lock().flip_bit(Path::new(INDEX_FILE), bit);
 
         let index = open(&disk);
@@ -170,12 +171,12 @@ fn without_a_manifest_a_damaged_last_commit_is_not_dropped_in_silence() {
 fn a_power_cut_that_tears_both_the_manifest_and_a_commit_is_no_damage() {
     let (disk, index, expected) = filled_index();
     let mut manifest = content(&disk, MANIFEST_FILE);
-    index.commit(&[&IndexEdit::StoreRecord(record(900, 3))]).unwrap();
+    index.commit(&[&IndexEdit::StoreRecord(versioned_test_record(900, 3))]).unwrap();
     manifest[..4096].copy_from_slice(&content(&disk, MANIFEST_FILE)[..4096]);
     let mut file = content(&disk, INDEX_FILE);
     corrupt_every_occurrence(&mut file, b"content 0900");
 
-    let index = open(&disk_with(&[(INDEX_FILE, &file), (MANIFEST_FILE, &manifest)]));
+    let index = open(&disk_with_files(&[(INDEX_FILE, &file), (MANIFEST_FILE, &manifest)]));
 
     assert!(index.damage().is_none());
     assert_eq!(count_refusals(&index, &expected, "after the power cut"), 0);
@@ -184,7 +185,11 @@ fn a_power_cut_that_tears_both_the_manifest_and_a_commit_is_no_damage() {
 #[test]
 fn every_bit_that_flips_while_the_node_runs_is_found_and_gives_no_wrong_answer() {
     let (disk, _index, _) = filled_index();
-    for bit in random_bits(&content(&disk, INDEX_FILE), 60).into_iter().chain([3, 9 * 8, 100 * 8]) {
+    for bit in random_used_bit_positions(&content(&disk, INDEX_FILE), 60).into_iter().chain([
+        3,
+        9 * 8,
+        100 * 8,
+    ]) {
         let (disk, index, expected) = filled_index();
         let case = format!("bit {bit}");
 
@@ -206,14 +211,15 @@ fn an_old_version_never_takes_the_place_of_a_damaged_record() {
     drop(index);
     assert!(memchr::memmem::find(&file, b"content 0050 of version 1").is_some());
     corrupt_every_occurrence(&mut file, b"content 0050 of version 2");
-    let disk = disk_with(&[(INDEX_FILE, &file), (MANIFEST_FILE, &content(&disk, MANIFEST_FILE))]);
+    let disk =
+        disk_with_files(&[(INDEX_FILE, &file), (MANIFEST_FILE, &content(&disk, MANIFEST_FILE))]);
 
     assert_eq!(count_refusals(&open(&disk), &expected, "at first"), 1);
     let index = open(&disk);
     assert_eq!(count_refusals(&index, &expected, "after a restart"), 1);
-    index.commit(&[&IndexEdit::StoreRecord(record(50, 1))]).unwrap();
+    index.commit(&[&IndexEdit::StoreRecord(versioned_test_record(50, 1))]).unwrap();
     assert_eq!(count_refusals(&index, &expected, "given the old version"), 1);
-    index.commit(&[&IndexEdit::StoreRecord(record(50, 2))]).unwrap();
+    index.commit(&[&IndexEdit::StoreRecord(versioned_test_record(50, 2))]).unwrap();
     assert_eq!(count_refusals(&index, &expected, "given the lost version"), 0);
 }
 
@@ -226,7 +232,7 @@ fn a_truncated_or_missing_file_gives_no_wrong_answer_and_is_whole_once_it_is_put
     let middle = memchr::memmem::find(&file, b"content 0101").unwrap();
 
     for length in [None, Some(0), Some(100), Some(4096), Some(middle)] {
-        let disk = disk_with(&[(MANIFEST_FILE, &manifest)]);
+        let disk = disk_with_files(&[(MANIFEST_FILE, &manifest)]);
         if let Some(length) = length {
             disk.write(Path::new(INDEX_FILE), &[&file[..length]]).unwrap();
         }
@@ -243,7 +249,7 @@ fn a_file_that_is_deleted_while_in_use_is_written_again_in_full() {
     let (disk, index, expected) = filled_index();
 
     disk.remove(Path::new(INDEX_FILE)).unwrap();
-    index.run_periodic_checks().unwrap();
+    index.sync_manifest_and_check_file().unwrap();
     drop(index);
 
     assert_eq!(count_refusals(&open(&disk), &expected, "after a restart"), 0);
@@ -255,11 +261,13 @@ fn without_a_manifest_nothing_salvaged_is_used_until_it_is_trusted() {
     drop(index);
     let mut file = content(&disk, INDEX_FILE);
     file[0] ^= 1;
-    let index = open(&disk_with(&[(INDEX_FILE, &file)]));
+    let index = open(&disk_with_files(&[(INDEX_FILE, &file)]));
     assert_eq!(count_refusals(&index, &expected, "at first"), expected.len());
 
-    let incident = index.damage().unwrap().incident;
-    index.commit(&[&IndexEdit::CloseGaps { incident, accepts_salvaged_records: true }]).unwrap();
+    let incident = index.damage().unwrap().incident_id;
+    index
+        .commit(&[&IndexEdit::ClearPossiblyLostKeys { incident, accepts_salvaged_records: true }])
+        .unwrap();
 
     assert_eq!(count_refusals(&index, &expected, "once trusted"), 0);
 }
@@ -268,14 +276,19 @@ fn without_a_manifest_nothing_salvaged_is_used_until_it_is_trusted() {
 fn a_damaged_intent_is_removed_and_no_intent_becomes_a_record() {
     let (disk, index, expected) = filled_index();
     index
-        .commit(&[&IndexEdit::AddIntent(record(900, 7)), &IndexEdit::AddIntent(record(901, 8))])
+        .commit(&[
+            &IndexEdit::AddIntent(versioned_test_record(900, 7)),
+            &IndexEdit::AddIntent(versioned_test_record(901, 8)),
+        ])
         .unwrap();
     drop(index);
     let mut file = content(&disk, INDEX_FILE);
     corrupt_every_occurrence(&mut file, b"content 0900");
 
-    let index =
-        open(&disk_with(&[(INDEX_FILE, &file), (MANIFEST_FILE, &content(&disk, MANIFEST_FILE))]));
+    let index = open(&disk_with_files(&[
+        (INDEX_FILE, &file),
+        (MANIFEST_FILE, &content(&disk, MANIFEST_FILE)),
+    ]));
 
     assert_eq!(index.intents().unwrap().len(), 0);
     assert_eq!(count_refusals(&index, &expected, "after the rebuild"), 0);
@@ -290,19 +303,23 @@ fn a_power_cut_at_any_step_of_a_rebuild_loses_nothing() {
     let manifest = content(&disk, MANIFEST_FILE);
 
     for steps in 0.. {
-        let disk = disk_with(&[(INDEX_FILE, &file), (MANIFEST_FILE, &manifest)]);
+        let disk = disk_with_files(&[(INDEX_FILE, &file), (MANIFEST_FILE, &manifest)]);
         disk.sync_dir(Path::new("/state")).unwrap();
         disk.0.lock().writes_until_power_cut = Some(steps);
         let first =
             RecordIndex::open(Arc::new(disk.clone()), "/state".into(), true, Box::new(|| 1));
-        if first.is_ok() && disk.is_alive() {
+        if first.is_ok() && disk.is_from_current_boot() {
             assert!(steps > 10);
             break;
         }
 
         let index = open(&SimulatedFileSystem(disk.0.clone(), 1));
 
-        let kept = disk.0.lock().content(Path::new("/state/objects.damaged.1")).is_some();
+        let kept = disk
+            .0
+            .lock()
+            .file_content_ignoring_faults(Path::new("/state/objects.damaged.1"))
+            .is_some();
         let refusals = count_refusals(&index, &expected, &format!("step {steps}"));
         // The simulated disk can lose both names of a file that is being renamed.
         assert!(refusals == 0 || !kept, "step {steps}");
@@ -312,10 +329,10 @@ fn a_power_cut_at_any_step_of_a_rebuild_loses_nothing() {
 
 #[test]
 fn an_index_whose_creation_was_interrupted_is_created_again() {
-    let disk = disk_with(&[("/state/objects.new", &[0; 8192])]);
+    let disk = disk_with_files(&[("/state/objects.new", &[0; 8192])]);
     let index = open(&disk);
 
-    index.create().unwrap();
+    index.create_if_absent().unwrap();
 
     assert!(index.damage().is_none());
     assert_eq!(disk.list(Path::new("/state")).unwrap(), ["objects", "objects-manifest"]);

@@ -15,7 +15,7 @@ pub const INDEX_REMEDY: &str = "the node rebuilds it, and keeps the damaged file
 pub struct IndexTotals {
     pub record_count: u64,
     /// The number of objects that are small enough to be kept in their records.
-    pub inline_count: u64,
+    pub inline_object_count: u64,
     pub inline_bytes: u64,
 }
 
@@ -33,17 +33,17 @@ const _: () = assert!(IndexTotals::VERSION >= ObjectRecord::VERSION);
 
 impl IndexTotals {
     pub(super) fn add(&mut self, record: &ObjectRecord) {
-        self.adjust(record, u64::saturating_add);
+        self.add_or_subtract_record(record, u64::saturating_add);
     }
 
     pub(super) fn subtract(&mut self, record: &ObjectRecord) {
-        self.adjust(record, u64::saturating_sub);
+        self.add_or_subtract_record(record, u64::saturating_sub);
     }
 
-    fn adjust(&mut self, record: &ObjectRecord, combine: fn(u64, u64) -> u64) {
+    fn add_or_subtract_record(&mut self, record: &ObjectRecord, combine: fn(u64, u64) -> u64) {
         self.record_count = combine(self.record_count, 1);
         if let ObjectContent::Inline(bytes) = &record.content {
-            self.inline_count = combine(self.inline_count, 1);
+            self.inline_object_count = combine(self.inline_object_count, 1);
             self.inline_bytes = combine(self.inline_bytes, bytes.len() as u64);
         }
     }

@@ -35,17 +35,17 @@ pub struct PageLocation {
     pub slots_offset: u64,
     /// The CRC-32 of the points and the ends of their lists.
     pub slots_checksum: u32,
-    pub filter_checksum: u32,
+    pub bloom_filter_checksum: u32,
 }
 
 impl PageLocation {
-    pub fn slot_bytes(&self) -> usize {
+    pub fn slot_array_byte_len(&self) -> usize {
         self.slot_count as usize * BYTES_PER_SLOT
     }
 
     fn end_offset(&self) -> u64 {
         let filter_bytes = CountingBloomFilter::bytes_for_items(self.file_count as usize);
-        self.slots_offset.saturating_add((self.slot_bytes() + filter_bytes) as u64)
+        self.slots_offset.saturating_add((self.slot_array_byte_len() + filter_bytes) as u64)
     }
 }
 
@@ -53,10 +53,10 @@ impl PageLocation {
 #[derive(Serialize, Deserialize)]
 pub struct SegmentFooter {
     /// The id of the hash model under which the files were put into their buckets.
-    pub model_id: u64,
-    pub pages: Vec<PageLocation>,
+    pub hash_model_id: u64,
+    pub page_locations: Vec<PageLocation>,
     /// The offset of each directory's path, followed by the offset at which the last path ends.
-    pub dir_offsets: Vec<u64>,
+    pub dir_path_offsets: Vec<u64>,
 }
 
 impl FirstVersion for SegmentFooter {}
@@ -69,7 +69,7 @@ impl Stored for SegmentFooter {
 
 impl SegmentFooter {
     /// Reads the encoded footer of a segment file, and returns it with its offset.
-    pub fn read_bytes(file: &File) -> Result<(Vec<u8>, u64), NestError> {
+    pub fn read_encoded_with_offset(file: &File) -> Result<(Vec<u8>, u64), NestError> {
         let end = file.metadata()?.len().checked_sub(8).ok_or(NestError::CorruptSegment)?;
         let mut length = [0; 8];
         file.read_exact_at(&mut length, end)?;
@@ -82,11 +82,13 @@ impl SegmentFooter {
     /// Returns whether the pages and the directories are in order, and end before the footer.
     pub fn has_valid_offsets(&self, footer_offset: u64) -> bool {
         let page_offsets = self
-            .pages
+            .page_locations
             .iter()
             .flat_map(|page| [page.file_lists_offset, page.slots_offset, page.end_offset()]);
-        let offsets = page_offsets.chain(self.dir_offsets.iter().copied()).chain([footer_offset]);
-        self.pages.is_sorted_by(|page, next| page.bucket < next.bucket) && offsets.is_sorted()
+        let offsets =
+            page_offsets.chain(self.dir_path_offsets.iter().copied()).chain([footer_offset]);
+        self.page_locations.is_sorted_by(|page, next| page.bucket < next.bucket)
+            && offsets.is_sorted()
     }
 }
 
@@ -110,7 +112,7 @@ impl<'a> FileRecord<'a> {
 
     /// Appends the file's name to `path`, which holds the path of its directory. Returns the file's
     /// fingerprint, after checking it against the stored prefix.
-    pub fn complete_path(
+    pub fn append_name_and_verify_fingerprint(
         &self,
         point: &FeatureVector,
         path: &mut Vec<u8>,

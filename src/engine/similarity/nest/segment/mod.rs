@@ -7,5 +7,5 @@ mod format;
 mod reader;
 mod writer;
 
-pub use reader::{BucketPage, FileListRange, Segment};
+pub use reader::{BucketPage, FileListByteRange, Segment};
 pub use writer::{SegmentInput, write_segment};

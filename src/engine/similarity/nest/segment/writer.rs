@@ -60,18 +60,18 @@ impl SegmentInput<'_> {
 
 /// The distinct directories of a segment's files, numbered in order of first use.
 #[derive(Default)]
-struct DirTable {
+struct DirPathInterner {
     index_by_hash: HashMap<u128, u32>,
     /// The paths one after another, each with its final slash.
-    paths: Vec<u8>,
+    concatenated_paths: Vec<u8>,
     path_ends: Vec<u64>,
 }
 
-impl DirTable {
+impl DirPathInterner {
     fn intern(&mut self, dir: &[u8]) -> u32 {
         *self.index_by_hash.entry(xxh3_128(dir)).or_insert_with(|| {
-            self.paths.extend(dir);
-            self.path_ends.push(self.paths.len() as u64);
+            self.concatenated_paths.extend(dir);
+            self.path_ends.push(self.concatenated_paths.len() as u64);
             self.path_ends.len() as u32 - 1
         })
     }
@@ -80,7 +80,7 @@ impl DirTable {
 /// The files of one bucket, collected until the bucket is written as a page.
 #[derive(Default)]
 struct PageContents {
-    file_lists: IndexMap<FeatureVector, Vec<u8>, foldhash::fast::RandomState>,
+    encoded_file_lists_by_point: IndexMap<FeatureVector, Vec<u8>, foldhash::fast::RandomState>,
     fingerprints: Vec<u64>,
 }
 
@@ -90,13 +90,13 @@ impl PageContents {
         point: &FeatureVector,
         path: &[u8],
         fingerprint: u64,
-        dirs: &mut DirTable,
+        dirs: &mut DirPathInterner,
     ) {
-        let (dir, name) = path.split_at(path::name_offset(path));
+        let (dir, name) = path.split_at(path::file_name_offset(path));
         let [first, second, ..] = fingerprint.to_le_bytes();
         let record =
             FileRecord { dir_index: dirs.intern(dir), fingerprint_prefix: [first, second], name };
-        let list = self.file_lists.entry(*point).or_default();
+        let list = self.encoded_file_lists_by_point.entry(*point).or_default();
         *list = postcard::to_extend(&record, std::mem::take(list)).expect("it is plain data");
         self.fingerprints.push(fingerprint);
     }
@@ -117,26 +117,27 @@ impl SegmentWriter {
 
     fn append_page(&mut self, bucket: u32, page: &PageContents) -> io::Result<PageLocation> {
         let file_lists_offset = self.offset;
-        let mut slots = page.file_lists.keys().map(point_as_bytes).collect_vec().concat();
-        for list in page.file_lists.values() {
+        let mut slots =
+            page.encoded_file_lists_by_point.keys().map(point_as_bytes).collect_vec().concat();
+        for list in page.encoded_file_lists_by_point.values() {
             self.append(list)?;
             slots.extend(((self.offset - file_lists_offset) as u32).to_le_bytes());
         }
         let mut filter = CountingBloomFilter::with_capacity(page.fingerprints.len());
         for &fingerprint in &page.fingerprints {
-            filter.update_count(fingerprint, 1);
+            filter.adjust_item_counters(fingerprint, 1);
         }
         let slots_offset = self.offset;
         self.append(&slots)?;
         self.append(&filter.0)?;
         Ok(PageLocation {
             bucket,
-            slot_count: page.file_lists.len() as u32,
+            slot_count: page.encoded_file_lists_by_point.len() as u32,
             file_count: page.fingerprints.len() as u32,
             file_lists_offset,
             slots_offset,
             slots_checksum: crc32fast::hash(&slots),
-            filter_checksum: crc32fast::hash(&filter.0),
+            bloom_filter_checksum: crc32fast::hash(&filter.0),
         })
     }
 }
@@ -154,7 +155,7 @@ pub fn write_segment(
         OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&temp_path)?;
     let file = BufWriter::with_capacity(WRITE_BUFFER_BYTES, file);
     let mut writer = SegmentWriter { file, offset: 0 };
-    let mut dirs = DirTable::default();
+    let mut dirs = DirPathInterner::default();
     let mut pages = Vec::new();
     for bucket in 0..bucket_count {
         let mut page = PageContents::default();
@@ -163,15 +164,19 @@ pub fn write_segment(
                 page.add_file(point, path, fingerprint, &mut dirs);
             })?;
         }
-        if !page.file_lists.is_empty() {
+        if !page.encoded_file_lists_by_point.is_empty() {
             pages.push(writer.append_page(bucket, &page)?);
         }
     }
 
     let mut dir_offsets = vec![writer.offset];
     dir_offsets.extend(dirs.path_ends.iter().map(|end| writer.offset + end));
-    let footer = envelope::encode_envelope(&SegmentFooter { model_id, pages, dir_offsets });
-    writer.append(&dirs.paths)?;
+    let footer = envelope::encode_envelope(&SegmentFooter {
+        hash_model_id: model_id,
+        page_locations: pages,
+        dir_path_offsets: dir_offsets,
+    });
+    writer.append(&dirs.concatenated_paths)?;
     writer.append(&footer)?;
     writer.append(&(footer.len() as u64).to_le_bytes())?;
     writer.file.flush()?;

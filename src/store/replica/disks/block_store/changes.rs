@@ -20,16 +20,16 @@ use crate::store::replica::disks::spec::{DiskSpec, NewDisk};
 impl BlockStore {
     /// Lets `change` edit a copy of the list of disks. If the list then differs, it is saved and
     /// put into use.
-    fn change_list<T, Error: From<DiskError>>(
+    fn edit_and_save_disk_list<T, Error: From<DiskError>>(
         &self,
         change: impl FnOnce(&mut DiskList, &DiskSet) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let _only_change = self.list_change_lock.lock();
+        let _only_change = self.disk_list_change_lock.lock();
         let old_set = self.disk_set();
-        let mut list = old_set.list.clone();
+        let mut list = old_set.stored_list.clone();
         let outcome = change(&mut list, &old_set)?;
-        if list != old_set.list {
-            list.rescale_if_needed(self.settings.bandwidth_share);
+        if list != old_set.stored_list {
+            list.rescale_weights_if_needed(self.settings.bandwidth_share_of_disk_weight);
             self.file_system
                 .replace_atomically(
                     &self.state_dir,
@@ -54,7 +54,7 @@ impl BlockStore {
     ///
     /// A disk that has never been used gets the id `new_disk_id`. If a disk that is unknown to this
     /// node has blocks on it, `protect_blocks` is called before garbage collection can see them.
-    pub fn add<Error: From<DiskError>>(
+    pub fn add_or_update_disk<Error: From<DiskError>>(
         &self,
         new_disk: NewDisk,
         new_disk_id: u64,
@@ -69,7 +69,7 @@ impl BlockStore {
             NewDisk::FromConfig(spec) | NewDisk::FromCommand(spec) => spec,
         };
         let figures = CapacityAndBandwidth { capacity, bandwidth };
-        self.change_list(|list, _| {
+        self.edit_and_save_disk_list(|list, _| {
             if is_state_dir && !list.entries.is_empty() {
                 return Ok(());
             }
@@ -80,7 +80,7 @@ impl BlockStore {
                 return Ok(());
             }
 
-            let disk = self.open_or_initialize(&path, new_disk_id)?;
+            let disk = self.open_or_initialize_disk(&path, new_disk_id)?;
             let disk_id = disk.identity.disk_id;
             let is_same_disk = |entry: &&mut DiskEntry| {
                 entry.disk_id == disk_id && entry.role != DiskRole::Removed
@@ -106,7 +106,11 @@ impl BlockStore {
                 disk_id,
                 capacity: capacity.unwrap_or(default_capacity).max(1),
                 bandwidth: bandwidth.max(1),
-                configured: if is_from_config { figures } else { CapacityAndBandwidth::default() },
+                last_values_from_config: if is_from_config {
+                    figures
+                } else {
+                    CapacityAndBandwidth::default()
+                },
                 is_state_dir,
                 role: DiskRole::InUse,
             });
@@ -115,7 +119,7 @@ impl BlockStore {
     }
 
     /// Opens the disk at `path` under the identity that it has, or gives it one if it has none.
-    fn open_or_initialize(&self, path: &Path, new_disk_id: u64) -> Result<Disk, DiskError> {
+    fn open_or_initialize_disk(&self, path: &Path, new_disk_id: u64) -> Result<Disk, DiskError> {
         let not_writable = |error| DiskError::NotWritable { path: path.into(), error };
         let new_identity = DiskIdentity { node: self.local_node, disk_id: new_disk_id };
         let mut disk = Disk::new(self.file_system.clone(), path, new_identity);
@@ -135,15 +139,25 @@ impl BlockStore {
 
     /// Marks a disk as draining, and returns how many bytes must move off it. With `force`, a disk
     /// whose remaining blocks cannot be read is removed at once.
-    pub fn drain(&self, path: &Path, force: bool, dry_run: bool) -> Result<u64, DiskError> {
-        self.change_list(|list, disk_set| {
-            let Some(listed) = disk_set.all().find(|listed| listed.entry.path == path) else {
+    pub fn start_draining_disk(
+        &self,
+        path: &Path,
+        force: bool,
+        dry_run: bool,
+    ) -> Result<u64, DiskError> {
+        self.edit_and_save_disk_list(|list, disk_set| {
+            let Some(listed) =
+                disk_set.in_use_and_draining_disks().find(|listed| listed.entry.path == path)
+            else {
                 return Err(DiskError::UnknownDisk { path: path.into() });
             };
             let can_take_blocks =
                 |other: &&ListedDisk| other.id() != listed.id() && other.disk.is_healthy();
-            let room: u64 =
-                disk_set.in_use().filter(can_take_blocks).map(ListedDisk::available_bytes).sum();
+            let room: u64 = disk_set
+                .disks_in_use()
+                .filter(can_take_blocks)
+                .map(ListedDisk::available_bytes)
+                .sum();
             let bytes = listed.disk.stored_bytes();
             let role = match listed.health_error() {
                 Some(_) if force => DiskRole::Removed,
@@ -163,7 +177,7 @@ impl BlockStore {
                 entry.role = role;
             }
             if role == DiskRole::Removed {
-                self.has_lost_copies.store(true, Relaxed);
+                self.has_lost_copies_since_check.store(true, Relaxed);
             }
             Ok(bytes)
         })
@@ -178,8 +192,8 @@ impl BlockStore {
     /// Removes the draining disks that have become empty. The caller must ensure that no block is
     /// still being written to a disk that was in use when that write began.
     pub fn remove_drained_disks(&self) -> Result<(), DiskError> {
-        self.change_list(|list, disk_set| {
-            for listed in disk_set.all() {
+        self.edit_and_save_disk_list(|list, disk_set| {
+            for listed in disk_set.in_use_and_draining_disks() {
                 if !listed.is_draining() || !listed.is_known_empty() {
                     continue;
                 }
@@ -200,10 +214,10 @@ fn update_capacity_and_bandwidth(
     is_from_config: bool,
 ) {
     if is_from_config {
-        if entry.configured == figures {
+        if entry.last_values_from_config == figures {
             return;
         }
-        entry.configured = figures;
+        entry.last_values_from_config = figures;
     }
     entry.role = DiskRole::InUse;
     entry.capacity = figures.capacity.unwrap_or(entry.capacity);
@@ -213,6 +227,6 @@ fn update_capacity_and_bandwidth(
 /// Times the writing of a sample file, and returns the rate in bytes per second.
 fn measure_bandwidth(disk: &Disk, file_system_bytes: u64) -> std::io::Result<u64> {
     let sample_bytes = (2 * BLOCK_BYTES).min(file_system_bytes as usize / 16).max(1);
-    let elapsed = disk.time_write(sample_bytes)?;
+    let elapsed = disk.time_sample_write(sample_bytes)?;
     Ok((sample_bytes as f64 / elapsed.as_secs_f64()) as u64)
 }
