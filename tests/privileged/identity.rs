@@ -3,7 +3,6 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::process::{Child, Command};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -161,24 +160,28 @@ fn two_mounts_of_the_same_files_count_once_while_those_change() {
     let [alpha, _beta] = Node::cluster([&tree.path_of("x"), &tree.path_of("y")]);
     let members = || std::fs::read(alpha.setup.state_dir().join("members")).unwrap();
     let records_before = members();
-    let is_done = AtomicBool::new(false);
+    // Each query runs while the files of the previous one are replaced. No file both appears and
+    // disappears during one query: one mount alone might list it twice, which earns a warning.
+    let replace_files = |generation: usize| {
+        for number in 0..20 {
+            tree.write(format!("files/{}-{number}", generation + 1), 0);
+            let older = tree.path_of(&format!("files/{generation}-{number}"));
+            assert!(std::fs::remove_file(older).is_ok() || generation == 0);
+            // This spreads the changes over the time that a query takes.
+            std::thread::park_timeout(std::time::Duration::from_millis(2));
+        }
+    };
 
-    let runs: Vec<CommandOutput> = std::thread::scope(|scope| {
-        scope.spawn(|| {
-            for number in (0..).take_while(|_| !is_done.load(Relaxed)) {
-                tree.write(format!("files/{}", number + 1), 0);
-                let older = tree.path_of(&format!("files/{number}"));
-                assert!(std::fs::remove_file(older).is_ok() || number == 0);
-                std::thread::yield_now();
-            }
+    let mut runs = Vec::new();
+    for generation in 0..20 {
+        std::thread::scope(|scope| {
+            scope.spawn(|| replace_files(generation));
+            runs.push(match generation % 2 {
+                0 => local_sum(&tree, &["x", "y"]),
+                _ => alpha.run_json(&[&SUM_QUERY[..], &["--live"]].concat()),
+            });
         });
-        let run_both = |_| {
-            [local_sum(&tree, &["x", "y"]), alpha.run_json(&[&SUM_QUERY[..], &["--live"]].concat())]
-        };
-        let runs = (0..10).flat_map(run_both).collect();
-        is_done.store(true, Relaxed);
-        runs
-    });
+    }
 
     for run in runs {
         assert_sum_without_warnings(run, 1000);
