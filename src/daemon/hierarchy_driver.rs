@@ -43,7 +43,7 @@ const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
 enum OutgoingMessage {
     Ready(HierarchyMessage),
     /// A summary update, which is encoded only when it is sent, since a newer one may supersede it.
-    SummaryUpdate(Box<UnfinishedSummaryUpdate>),
+    SummaryUpdateForSubscriber(Box<UnfinishedSummaryUpdate>),
 }
 
 /// Identifies an outgoing stream. The updates of each summary have a stream of their own, so that a
@@ -101,7 +101,10 @@ impl HierarchyDriver {
                     }
                     HierarchyAction::PublishSummaryUpdate(peer, update) => {
                         let key = StreamKey { peer, summary_scope: Some(update.scope()) };
-                        streams.enqueue(key, OutgoingMessage::SummaryUpdate(update.into()));
+                        streams.enqueue(
+                            key,
+                            OutgoingMessage::SummaryUpdateForSubscriber(update.into()),
+                        );
                     }
                     HierarchyAction::AnnounceAsRoot => {
                         is_announced_as_root = true;
@@ -181,7 +184,9 @@ impl BatchSender {
             for message in pending.drain(..) {
                 match message {
                     OutgoingMessage::Ready(message) => messages.push(message),
-                    OutgoingMessage::SummaryUpdate(update) => latest_update = Some(update),
+                    OutgoingMessage::SummaryUpdateForSubscriber(update) => {
+                        latest_update = Some(update)
+                    }
                 }
             }
             let incarnation = self.peers.incarnation();
@@ -208,7 +213,7 @@ impl BatchSender {
             // again. Such repeats are dropped.
             while let Ok(message) = queue.try_recv() {
                 match &message {
-                    OutgoingMessage::SummaryUpdate(update)
+                    OutgoingMessage::SummaryUpdateForSubscriber(update)
                         if update.base_version_and_shape_hash() == sent_base => {}
                     _ => pending.push(message),
                 }

@@ -218,7 +218,10 @@ impl GroupByTable {
 
     /// Returns the estimates for a group's unread entries. The slice is empty until
     /// [`Self::set_all_unread_estimates`] has been called.
-    pub fn unread_estimates_mut(&mut self, position: usize) -> &mut [UnreadEntriesEstimate] {
+    pub fn estimates_for_unread_entries_mut(
+        &mut self,
+        position: usize,
+    ) -> &mut [UnreadEntriesEstimate] {
         let range = self.state_range_of_group(position);
         self.unread_estimates.get_mut(range).unwrap_or_default()
     }
@@ -280,7 +283,7 @@ impl GroupByTable {
             for position in 0..self.len() {
                 if !other.keys.contains(&self.keys[position]) {
                     merge_estimates(
-                        self.unread_estimates_mut(position),
+                        self.estimates_for_unread_entries_mut(position),
                         &other.unsampled_group_estimates,
                     );
                 }
@@ -288,7 +291,10 @@ impl GroupByTable {
         }
         for group in other.iter() {
             let position = self.merge_states_into_group(group.key, group.aggregate_states);
-            merge_estimates(self.unread_estimates_mut(position), group.unread_estimates);
+            merge_estimates(
+                self.estimates_for_unread_entries_mut(position),
+                group.unread_estimates,
+            );
         }
         merge_estimates(&mut self.unsampled_group_estimates, &other.unsampled_group_estimates);
     }
@@ -350,7 +356,7 @@ mod tests {
         }]);
         groups.set_all_unread_estimates([estimate(unsampled_margin)]);
         let position = groups.find_or_insert(key);
-        groups.unread_estimates_mut(position)[0] = estimate(margin);
+        groups.estimates_for_unread_entries_mut(position)[0] = estimate(margin);
         groups
     }
 

@@ -1,4 +1,4 @@
-//! Builds the plans for the commands `du`, `growth_plan`, `top_files_plan`, `find` and `similar_files_plan`, which are
+//! Builds the plans for the commands `du`, `growth`, `top`, `find` and `similar`, which are
 //! shorthands for common queries.
 
 use std::time::Duration;
@@ -58,7 +58,7 @@ fn file_count_expr() -> Expr {
     )
 }
 
-/// Returns which size the plan adds up, if it is a plan for `du` or `growth_plan`.
+/// Returns which size the plan adds up, if it is a plan for `du` or `growth`.
 pub fn size_measure_of(plan: &Plan) -> Option<SizeMeasure> {
     let [Aggregate { function: AggregateFunction::SumCountingHardLinksOnce, argument }, files] =
         plan.aggregates()
@@ -117,7 +117,7 @@ pub fn du_plan(by: DuGroupBy, measure: SizeMeasure, now: &ZonedDateTime) -> Plan
     }
 }
 
-/// Returns the plan for `top_files_plan`: the `count` files with the greatest value in the column `score`.
+/// Returns the plan for `top`: the `count` files with the greatest value in the column `score`.
 pub fn top_files_plan(score: Column, count: u64) -> Plan {
     Plan {
         output_columns: output_columns([
@@ -161,7 +161,7 @@ pub fn find_xml_documents_plan(elements: Pattern, limit: Option<u64>) -> Plan {
     Plan { source, output_columns: outputs, limit, ..Plan::scan_of_table(Table::Files) }
 }
 
-/// Returns the plan for `similar_files_plan`: the `count` files whose features are nearest to `to`.
+/// Returns the plan for `similar`: the `count` files whose features are nearest to `to`.
 pub fn similar_files_plan(to: MaskedFeatures, count: u64) -> Plan {
     let expr = Expr::SimilarityDistance(to.into());
     let mut outputs = output_columns([Column::Node, Column::Path]);

@@ -58,7 +58,7 @@ pub enum RpcReply {
     Heartbeat,
     /// Some rows of a plan that streams its results.
     Rows(PackedRows),
-    /// The answer so far. A later estimate, or the final `FinalPartialAnswer`, supersedes it.
+    /// The answer so far. A later estimate, or the final answer, supersedes it.
     InterimEstimate(Box<PartialResult>),
     FinalPartialAnswer(Box<PartialResult>),
     /// This node cannot take part in the query, though others may.

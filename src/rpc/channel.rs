@@ -17,7 +17,7 @@ pub const MAX_REQUEST_BYTES: usize = 1 << 20;
 /// The longest message of any kind.
 pub const MAX_MESSAGE_BYTES: usize = 8 << 20;
 /// How long the other end may send nothing before a call fails. A node that is busy with a call
-/// sends a heartbeat twice a second.
+/// sends a heartbeat twice a second. A peer that is silent for this long counts as down.
 pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(3);
 
 const LENGTH_PREFIX_BYTES: usize = size_of::<u32>();

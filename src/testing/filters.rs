@@ -11,7 +11,7 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 
 use crate::base::path;
-use crate::cluster::hierarchy::{HierarchyMessage, SummaryScope, SummaryUpdate};
+use crate::cluster::hierarchy::{HierarchyMessage, SummaryScope, SummaryUpdateForSubscriber};
 use crate::engine::summary::{
     CountChange, CountingSummary, FilterKeyCounts, RequiredKeys, Summary, SummaryDelta,
     SummaryFilterSizes, TreeKind, for_each_entry_key,
@@ -102,7 +102,7 @@ fn file_name(file: &[u8]) -> &[u8] {
 
 /// Returns the size of the message in which a node would send the delta.
 fn encoded_update_size(delta: SummaryDelta) -> usize {
-    let update = SummaryUpdate {
+    let update = SummaryUpdateForSubscriber {
         scope: SummaryScope::Subtree,
         base_version_and_shape_hash: None,
         version: 0,

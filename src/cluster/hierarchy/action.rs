@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::message::{HierarchyMessage, SummaryScope, SummaryUpdate};
+use super::message::{HierarchyMessage, SummaryScope, SummaryUpdateForSubscriber};
 use super::summary_store::JournalEntry;
 use crate::cluster::membership::NodeId;
 use crate::engine::summary::{Summary, SummaryDelta, SummaryFilterSizes};
@@ -19,7 +19,7 @@ pub enum HierarchyAction {
 /// A summary update whose Bloom filter bits are yet to be computed. It holds all that this needs, so
 /// that the work can be done on another thread.
 pub struct UnfinishedSummaryUpdate {
-    pub(super) update_without_delta: SummaryUpdate,
+    pub(super) update_without_delta: SummaryUpdateForSubscriber,
     /// The summaries whose union the subscriber is to hold.
     pub(super) summaries_to_union: Vec<Summary>,
     /// The shape (the size of each Bloom filter) in which the subscriber is to hold that union.

@@ -33,7 +33,7 @@ pub enum HierarchyMessage {
     /// Says that the receiver is not the sender's child.
     RejectChild,
     /// Says that the sender is neither the receiver's child nor a root.
-    NotChildOrRoot,
+    SenderIsNotYourChildOrARoot,
     /// Says that the sender is a root.
     AnnounceRoot {
         wants_reply: bool,
@@ -42,7 +42,7 @@ pub enum HierarchyMessage {
     /// incarnation: a random id for this run of the node.
     NewIncarnation(NodeId, u32),
     Subscribe(SubscribeRequest),
-    Update(SummaryUpdate),
+    Update(SummaryUpdateForSubscriber),
 }
 
 /// What a node that looks for a parent learns about one candidate.
@@ -131,7 +131,7 @@ pub struct SubscribeRequest {
 
 /// Brings a subscriber's copy of a summary up to date, and renews its lease.
 #[derive(Clone)]
-pub struct SummaryUpdate {
+pub struct SummaryUpdateForSubscriber {
     pub scope: SummaryScope,
     /// The version that `delta` applies to, and a hash of that version's Bloom filter sizes. It is
     /// `None` if the update holds the whole summary.

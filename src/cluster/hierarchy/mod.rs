@@ -35,7 +35,7 @@ mod summary_store;
 pub use action::{HierarchyAction, UnfinishedSummaryUpdate};
 pub use message::{
     ChildCapacity, ChildProbeHint, CoveredNode, HierarchyMessage, NodeFreshness, ParentHeartbeat,
-    ProbeReply, SubscribeRequest, SubtreeShape, SummaryScope, SummaryUpdate,
+    ProbeReply, SubscribeRequest, SubtreeShape, SummaryScope, SummaryUpdateForSubscriber,
 };
 pub use routing::{NodePruningCriteria, RoutingDecision, SkippedNode, SkippedSubtree};
 pub use settings::{AttachmentPolicy, HierarchySettings};

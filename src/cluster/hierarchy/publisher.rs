@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use super::action::{HierarchyAction, UnfinishedSummaryUpdate};
 use super::message::{
-    CoveredNode, HierarchyMessage, NodeFreshness, SubscribeRequest, SummaryScope, SummaryUpdate,
-    short_hash,
+    CoveredNode, HierarchyMessage, NodeFreshness, SubscribeRequest, SummaryScope,
+    SummaryUpdateForSubscriber, short_hash,
 };
 use super::neighbour::{NEIGHBOUR_TIMEOUT, Relation};
 use super::summary_store::{HeldSummary, JournalEntry, SummaryOrigin, SummaryStore};
@@ -43,8 +43,8 @@ struct Subscriber {
 /// What a subscriber needs to be sent.
 enum PreparedUpdate {
     /// It lacks nothing. This empty update says so, and renews its lease.
-    LeaseRenewalOnly(SummaryUpdate),
-    Changes(UnfinishedSummaryUpdate),
+    LeaseRenewalOnly(SummaryUpdateForSubscriber),
+    WholeSummaryOrDelta(UnfinishedSummaryUpdate),
 }
 
 /// Returns whether the summary from `origin` is part of the union that `subscriber` gets for `scope`.
@@ -171,8 +171,8 @@ impl Subscriber {
                 }
                 None
             }
-            PreparedUpdate::Changes(_) if now < due => Some(due),
-            PreparedUpdate::Changes(update) => {
+            PreparedUpdate::WholeSummaryOrDelta(_) if now < due => Some(due),
+            PreparedUpdate::WholeSummaryOrDelta(update) => {
                 self.unacknowledged_update = Some((store.version, now));
                 self.next_update_allowed_at = now + MIN_UPDATE_INTERVAL;
                 actions.push(HierarchyAction::PublishSummaryUpdate(node, update));
@@ -213,7 +213,7 @@ impl Subscriber {
             None => sources.iter().flat_map(|held| held.covered_nodes.keys()).copied().collect(),
         };
         let base_version = if changes.is_some() { version } else { None };
-        let update = SummaryUpdate {
+        let update = SummaryUpdateForSubscriber {
             scope,
             base_version_and_shape_hash: base_version
                 .map(|version| (version, short_hash(&held_shape.0))),
@@ -234,7 +234,7 @@ impl Subscriber {
         if are_bits_unchanged && shape == held_shape && update.changed_covered_nodes.is_empty() {
             return PreparedUpdate::LeaseRenewalOnly(update);
         }
-        PreparedUpdate::Changes(UnfinishedSummaryUpdate {
+        PreparedUpdate::WholeSummaryOrDelta(UnfinishedSummaryUpdate {
             update_without_delta: update,
             summaries_to_union: summaries.into_iter().cloned().collect(),
             target_shape: shape,

@@ -8,7 +8,9 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::action::HierarchyAction;
-use super::message::{HierarchyMessage, SubscribeRequest, SummaryScope, SummaryUpdate, short_hash};
+use super::message::{
+    HierarchyMessage, SubscribeRequest, SummaryScope, SummaryUpdateForSubscriber, short_hash,
+};
 use super::neighbour::Relation;
 use super::settings::HierarchySettings;
 use super::summary_store::{HeldSummary, SummaryOrigin, SummaryStore};
@@ -147,7 +149,7 @@ impl Subscriptions {
     pub fn apply_update(
         &mut self,
         from: NodeId,
-        update: SummaryUpdate,
+        update: SummaryUpdateForSubscriber,
         store: &mut SummaryStore,
         now: Instant,
     ) {

@@ -19,7 +19,8 @@ use crate::base::path;
 use crate::engine::walk::RootProvenance;
 use crate::query::spelling;
 
-/// The number of copies of each object until a member record sets another.
+/// The number of copies of each object until a member record sets another. Every cluster that has
+/// set none uses this, so changing it would change existing clusters too.
 const DEFAULT_REPLICA_COUNT: u8 = 3;
 
 /// One node of the cluster, as the member log describes it.

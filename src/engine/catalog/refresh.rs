@@ -62,8 +62,12 @@ impl PendingEdits {
         for (key @ (dir_key, name), &may_be_new) in &entries {
             if current_dir_key != Some(dir_key) {
                 current_dir_key = Some(dir_key);
-                current_dir =
-                    pending.open_dir_unless_replaced(dir_key, snapshot, root_dir, &mut decoded)?;
+                current_dir = pending.open_dir_unless_new_gone_or_to_be_crawled(
+                    dir_key,
+                    snapshot,
+                    root_dir,
+                    &mut decoded,
+                )?;
                 pending.has_missed_short_lived_entry |= may_be_new && current_dir.is_none();
             }
             let Some(dir) = &current_dir else { continue };
@@ -82,7 +86,7 @@ impl PendingEdits {
 
     /// Opens the directory of some dirty entries. Returns `None` if the directory is new, gone or
     /// about to be crawled, because then the edit for its own row covers everything in it.
-    fn open_dir_unless_replaced(
+    fn open_dir_unless_new_gone_or_to_be_crawled(
         &self,
         dir_key: &[u8],
         snapshot: &CatalogSnapshot,

@@ -215,11 +215,12 @@ impl TotalsEstimate {
                     IntervalEstimate { mean, ..IntervalEstimate::UNKNOWN }
                 }
             };
-            groups.unread_estimates_mut(cell.group)[cell.aggregate] = UnreadEntriesEstimate {
-                sum: estimate_unread(SUM, read.sum_f64()),
-                count: estimate_unread(COUNT, read.count as f64),
-                covariance: z_score * z_score * estimate.covariance,
-            };
+            groups.estimates_for_unread_entries_mut(cell.group)[cell.aggregate] =
+                UnreadEntriesEstimate {
+                    sum: estimate_unread(SUM, read.sum_f64()),
+                    count: estimate_unread(COUNT, read.count as f64),
+                    covariance: z_score * z_score * estimate.covariance,
+                };
         }
     }
 }

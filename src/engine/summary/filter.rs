@@ -7,13 +7,13 @@ use std::sync::Arc;
 
 use itertools::{EitherOrBoth, Itertools};
 
-use super::rice::{BitPositionAndKeyCount, MAX_RUN_POSITIONS, RiceRun};
+use super::rice::{BitPositionAndKeyCount, MAX_SET_BITS_PER_RICE_RUN, RiceRun};
 
 /// A rewritten run with fewer positions is merged with the next, so that removals do not leave many
 /// small runs.
-const MIN_RUN_POSITIONS: usize = MAX_RUN_POSITIONS / 8;
+const MIN_SET_BITS_PER_RICE_RUN: usize = MAX_SET_BITS_PER_RICE_RUN / 8;
 /// A new run is filled only this far, so that a few more keys do not split it.
-const TARGET_RUN_POSITIONS: usize = MAX_RUN_POSITIONS * 3 / 4;
+const TARGET_SET_BITS_PER_RICE_RUN: usize = MAX_SET_BITS_PER_RICE_RUN * 3 / 4;
 
 /// A compressed Bloom filter. Cloning is cheap, because clones share their bytes.
 #[derive(Clone, Default)]
@@ -141,7 +141,7 @@ impl SparseBloomFilter {
             changes = later_changes;
 
             let has_short_remainder =
-                (1..MIN_RUN_POSITIONS).contains(&builder.unencoded_positions.len());
+                (1..MIN_SET_BITS_PER_RICE_RUN).contains(&builder.unencoded_positions.len());
             if run_changes.is_empty() && !has_short_remainder {
                 builder.flush();
                 builder.runs.extend(run.cloned());
@@ -177,9 +177,9 @@ impl FilterBuilder {
         if count > 0 {
             self.unencoded_positions.push((position, count));
         }
-        if self.unencoded_positions.len() == MAX_RUN_POSITIONS {
-            self.runs.push(RiceRun::new(&self.unencoded_positions[..TARGET_RUN_POSITIONS]));
-            self.unencoded_positions.drain(..TARGET_RUN_POSITIONS);
+        if self.unencoded_positions.len() == MAX_SET_BITS_PER_RICE_RUN {
+            self.runs.push(RiceRun::new(&self.unencoded_positions[..TARGET_SET_BITS_PER_RICE_RUN]));
+            self.unencoded_positions.drain(..TARGET_SET_BITS_PER_RICE_RUN);
         }
     }
 

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 /// Runs are kept this short because a lookup decodes half of one, on average.
-pub const MAX_RUN_POSITIONS: usize = 512;
+pub const MAX_SET_BITS_PER_RICE_RUN: usize = 512;
 const ALLOCATION_OVERHEAD_BYTES: usize = 32;
 
 /// The position of a set bit, and the number of keys that set it.
 pub type BitPositionAndKeyCount = (u32, u32);
 
-/// Up to [`MAX_RUN_POSITIONS`] consecutive set bits of a Bloom filter, in Rice coding.
+/// Up to [`MAX_SET_BITS_PER_RICE_RUN`] consecutive set bits of a Bloom filter, in Rice coding.
 #[derive(Clone)]
 pub struct RiceRun {
     /// The position of the first set bit.
@@ -26,7 +26,7 @@ pub struct RiceRun {
 }
 
 impl RiceRun {
-    /// Encodes between 1 and [`MAX_RUN_POSITIONS`] positions, which must be sorted and distinct.
+    /// Encodes between 1 and [`MAX_SET_BITS_PER_RICE_RUN`] positions, which must be sorted and distinct.
     pub fn new(positions: &[BitPositionAndKeyCount]) -> Self {
         let (first, _) = positions[0];
         let (last, _) = positions[positions.len() - 1];
@@ -61,9 +61,9 @@ impl RiceRun {
         width: u32,
         codes: Vec<u8>,
     ) -> Option<(Self, u32)> {
-        if !(1..=MAX_RUN_POSITIONS as u32).contains(&len)
+        if !(1..=MAX_SET_BITS_PER_RICE_RUN as u32).contains(&len)
             || width > 31
-            || codes.len() > 8 * MAX_RUN_POSITIONS
+            || codes.len() > 8 * MAX_SET_BITS_PER_RICE_RUN
         {
             return None;
         }

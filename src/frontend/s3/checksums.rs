@@ -18,6 +18,7 @@ pub const TYPE_HEADER: &str = "x-amz-checksum-type";
 pub const ALGORITHM_HEADER: &str = "x-amz-checksum-algorithm";
 pub const CONTENT_MD5: &str = "content-md5";
 const TRAILER_HEADER: &str = "x-amz-trailer";
+/// A new algorithm must also be added to `multipart.rs`, `allow_list.rs` and `request_xml.rs`.
 const ALGORITHM_NAMES: [&str; 5] = ["crc32", "crc32c", "crc64nvme", "sha1", "sha256"];
 
 /// One of the checksum algorithms of the S3 API, other than MD5.

@@ -8,7 +8,8 @@ use super::{
 };
 use crate::cluster::hierarchy::{
     ChildCapacity, ChildProbeHint, CoveredNode, HierarchyMessage, HierarchySettings, NodeFreshness,
-    ParentHeartbeat, ProbeReply, SubscribeRequest, SubtreeShape, SummaryScope, SummaryUpdate,
+    ParentHeartbeat, ProbeReply, SubscribeRequest, SubtreeShape, SummaryScope,
+    SummaryUpdateForSubscriber,
 };
 use crate::cluster::membership::NodeId;
 use crate::engine::summary::{
@@ -57,7 +58,7 @@ pub fn encode(message: HierarchyMessage) -> proto::HierarchyMessage {
             })
         }
         HierarchyMessage::RejectChild => Kind::RejectChild(true),
-        HierarchyMessage::NotChildOrRoot => Kind::Leave(true),
+        HierarchyMessage::SenderIsNotYourChildOrARoot => Kind::Leave(true),
         HierarchyMessage::AnnounceRoot { wants_reply } => Kind::AnnounceRoot(wants_reply),
         HierarchyMessage::NewIncarnation(node, incarnation) => {
             Kind::NewIncarnation(proto::NodeIncarnation {
@@ -104,7 +105,7 @@ pub fn decode(kind: Kind) -> Result<HierarchyMessage, RpcError> {
             tree_roots_if_changed: decode_node_ids(&heartbeat.roots)?,
         }),
         Kind::RejectChild(_) => HierarchyMessage::RejectChild,
-        Kind::Leave(_) => HierarchyMessage::NotChildOrRoot,
+        Kind::Leave(_) => HierarchyMessage::SenderIsNotYourChildOrARoot,
         Kind::AnnounceRoot(wants_reply) => HierarchyMessage::AnnounceRoot { wants_reply },
         Kind::NewIncarnation(proto::NodeIncarnation { node, incarnation, .. }) => {
             HierarchyMessage::NewIncarnation(decode_node_id(&node)?, incarnation)
@@ -214,7 +215,7 @@ fn age_to_millis_rounded_up(age: Duration) -> u64 {
     age.as_micros().div_ceil(1000) as u64
 }
 
-fn encode_update(update: SummaryUpdate) -> proto::SummaryUpdate {
+fn encode_update(update: SummaryUpdateForSubscriber) -> proto::SummaryUpdate {
     let mut covered_nodes = Vec::new();
     let mut departed_nodes = Vec::new();
     for (node, entry) in update.changed_covered_nodes {
@@ -237,7 +238,7 @@ fn encode_update(update: SummaryUpdate) -> proto::SummaryUpdate {
     }
 }
 
-fn decode_update(update: proto::SummaryUpdate) -> Result<SummaryUpdate, RpcError> {
+fn decode_update(update: proto::SummaryUpdate) -> Result<SummaryUpdateForSubscriber, RpcError> {
     let deltas = decode_all(update.deltas, decode_filter_delta)?;
     let is_sorted = deltas.is_sorted_by(|delta, next| delta.filter_index < next.filter_index);
     if !is_sorted || deltas.last().is_some_and(|delta| delta.filter_index >= FILTER_COUNT) {
@@ -248,7 +249,7 @@ fn decode_update(update: proto::SummaryUpdate) -> Result<SummaryUpdate, RpcError
     })?;
     let departed_nodes = decode_node_ids(&update.departed_nodes)?;
     covered_nodes.extend(departed_nodes.into_iter().map(|node| (node, None)));
-    Ok(SummaryUpdate {
+    Ok(SummaryUpdateForSubscriber {
         scope: decode_scope(update.scope.unwrap_or_default())?,
         base_version_and_shape_hash: update
             .base_version

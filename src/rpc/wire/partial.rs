@@ -114,7 +114,7 @@ fn decode_group_into(
         .try_collect()?;
     let position = partial.groups.merge_states_into_group(&key.into_packed(), &states);
     for (slot, estimate) in
-        partial.groups.unread_estimates_mut(position).iter_mut().zip(group.unread)
+        partial.groups.estimates_for_unread_entries_mut(position).iter_mut().zip(group.unread)
     {
         *slot = decode_unread_estimate(estimate);
     }

@@ -25,7 +25,7 @@ const LAST_NODE: usize = NODE_COUNT - 1;
 /// for.
 #[derive(Clone, Copy, PartialEq)]
 enum PermanentLoss {
-    /// Nothing is destroyed, so the number of copies may fall to one.
+    /// Nothing is destroyed, so the run may set the cluster's replica count as low as one.
     NoLoss,
     /// The last node dies at some point, and the number of copies stays at three.
     LastNodeDies,

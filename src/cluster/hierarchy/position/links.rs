@@ -120,7 +120,7 @@ impl TreePosition {
             HierarchyMessage::RejectChild if self.joined_before(from, self.me) => {
                 self.abandon_as_parent(from, now)
             }
-            HierarchyMessage::NotChildOrRoot => {
+            HierarchyMessage::SenderIsNotYourChildOrARoot => {
                 self.children.remove(&from);
                 self.remove_peer_root(from);
             }
@@ -181,7 +181,7 @@ impl TreePosition {
             }
             // To the parent, `Leave` would also mean that this node is no longer its child.
             TreeRole::Child(parent) if parent.node == from => {}
-            _ => self.queue_message(from, HierarchyMessage::NotChildOrRoot),
+            _ => self.queue_message(from, HierarchyMessage::SenderIsNotYourChildOrARoot),
         }
     }
 
@@ -207,7 +207,7 @@ impl TreePosition {
         let parent = match &mut self.role {
             TreeRole::Child(parent) if parent.node == from => parent,
             _ => {
-                self.queue_message(from, HierarchyMessage::NotChildOrRoot);
+                self.queue_message(from, HierarchyMessage::SenderIsNotYourChildOrARoot);
                 return;
             }
         };
@@ -222,7 +222,7 @@ impl TreePosition {
         }
         self.set_cluster_content_digest(heartbeat.cluster_content_digest, now);
         if self.depth > self.max_depth() {
-            self.queue_message(from, HierarchyMessage::NotChildOrRoot);
+            self.queue_message(from, HierarchyMessage::SenderIsNotYourChildOrARoot);
             self.abandon_as_parent(from, now);
         }
     }

@@ -255,7 +255,7 @@ impl TreePosition {
         self.role = role;
         for node in former_links {
             if Some(node) != self.parent_id() {
-                self.queue_message(node, HierarchyMessage::NotChildOrRoot);
+                self.queue_message(node, HierarchyMessage::SenderIsNotYourChildOrARoot);
             }
         }
     }

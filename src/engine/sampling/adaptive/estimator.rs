@@ -378,7 +378,7 @@ impl MultiRoundEstimator {
                 let covariance =
                     correlation * sum.average_of_margins() * count.average_of_margins();
                 let covariance = if covariance.is_finite() { covariance } else { 0.0 };
-                groups.unread_estimates_mut(group)[aggregate] =
+                groups.estimates_for_unread_entries_mut(group)[aggregate] =
                     UnreadEntriesEstimate { sum, count, covariance };
             }
         }

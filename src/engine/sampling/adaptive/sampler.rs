@@ -358,7 +358,7 @@ impl<'a, 'c, T: FileTree> AdaptiveSampler<'a, 'c, T> {
         let batches = sample.batches.into_iter().enumerate().rev();
         self.pool.push_tasks(batches.map(|(index, batch)| SamplingTask::Fetch { index, batch }))?;
         self.wait_for_tasks()?;
-        let mut results = std::mem::take(&mut *self.job.fetch_results.lock());
+        let mut results = std::mem::take(&mut *self.job.stat_batch_results.lock());
         results.sort_unstable_by_key(|result| result.batch_index);
         for result in results {
             self.estimator.add_task_totals(&result.totals);

@@ -104,7 +104,7 @@ impl ListResult {
 }
 
 /// What a task found by fetching one [`FetchBatch`].
-pub struct FetchResult {
+pub struct StatBatchResult {
     pub batch_index: usize,
     pub totals: TaskTotals,
     pub streamed_rows: PackedRows,
@@ -121,7 +121,7 @@ pub struct SamplingJob<T> {
     pub known_from_name_by_aggregate: Option<Vec<ContributionKnownWithoutStat>>,
     pub collectors: ThreadCollectors,
     pub list_results: Mutex<Vec<ListResult>>,
-    pub fetch_results: Mutex<Vec<FetchResult>>,
+    pub stat_batch_results: Mutex<Vec<StatBatchResult>>,
     /// For each thread, the totals of the subtrees that it reads completely. Those do not affect
     /// what later rounds select, so they need no separate result for each directory.
     pub whole_subtree_totals_by_thread: Mutex<Vec<Arc<Mutex<TaskTotals>>>>,
@@ -204,7 +204,7 @@ impl<T: FileTree> SamplingJob<T> {
             known_from_name_by_aggregate: plan.contributions_known_without_stat(),
             collectors: ThreadCollectors::new(plan),
             list_results: Mutex::default(),
-            fetch_results: Mutex::default(),
+            stat_batch_results: Mutex::default(),
             whole_subtree_totals_by_thread: Mutex::default(),
             dirs_ever_deferred_count: AtomicUsize::new(0),
             context,
@@ -253,7 +253,7 @@ impl<T: FileTree> SamplingJob<T> {
             scores.push((entry.stratum, score));
         }
         let streamed_rows = std::mem::take(&mut collector.lock().unsent_rows);
-        self.fetch_results.lock().push(FetchResult {
+        self.stat_batch_results.lock().push(StatBatchResult {
             batch_index: index,
             totals,
             streamed_rows,

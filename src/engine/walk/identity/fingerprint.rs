@@ -199,7 +199,7 @@ impl FingerprintReader<'_> {
             fingerprint.fsid =
                 if TYPES_WITH_SHARED_FSID.contains(&file_system_type) { usage.f_fsid } else { 0 };
         }
-        // This `stat_bypassing_cache` also makes an NFS client drop its cached listing of the directory, if that is
+        // This `stat` also makes an NFS client drop its cached listing of the directory, if that is
         // out of date.
         let inode = self.stat_bypassing_cache(&dir, c"")?.stx_ino;
         fingerprint.inode =

@@ -128,7 +128,8 @@ impl UploadTree {
     }
 }
 
-/// Stores each regular file under `dir`, with `prefix` followed by its relative path as its key.
+/// Stores each regular file under `dir` with the key `PREFIX/RELATIVE_PATH`. The slash is added if
+/// `prefix` lacks one.
 pub async fn put_directory(state_dir: &Path, dir: &Path, prefix: &OsStr) -> Result<Completeness> {
     let prefix = with_trailing_slash(prefix);
     // This refuses an invalid prefix once, instead of once for each file.
