@@ -21,5 +21,7 @@ pub use block_store::BlockStore;
 pub use disk::count_intact_blocks;
 pub use disk_set::DiskReport;
 pub use error::DiskError;
-pub use file_system::{DiskSpace, OpenFile, OsFileSystem, StoreFileSystem};
+#[cfg(any(test, feature = "lab"))]
+pub use file_system::DiskSpace;
+pub use file_system::{OpenFile, OsFileSystem, StoreFileSystem};
 pub use spec::{DiskSpec, NewDisk};
