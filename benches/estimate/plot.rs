@@ -68,7 +68,8 @@ fn draw_axes(svg: &mut String, title: &str) {
 }
 
 pub fn render_error_vs_cost_svg(lines: &[ScoreTableRow]) -> String {
-    let (width, height) = (3.0 * PANEL_SIZE.0, PANEL_SIZE.1 + 25.0);
+    let width = 3.0 * PANEL_SIZE.0;
+    let height = PANEL_SIZE.1 + 25.0;
     let mut svg = format!(
         r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" font-family="sans-serif" font-size="12">
 <rect width="100%" height="100%" fill="white"/>
