@@ -11,6 +11,7 @@
 
 mod error;
 mod fan_out;
+mod file_systems;
 mod fingerprints;
 mod local_query;
 mod network_mounts;

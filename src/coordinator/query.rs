@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::fan_out::{FanOut, QueryRouter, SharesByNode};
+use super::file_systems::query_records;
 use super::fingerprints::FingerprintCollector;
 use super::network_mounts::assign_readers_to_offered_paths;
 use super::objects::query_all_objects;
@@ -42,6 +43,12 @@ impl QueryCoordinator {
         let mut members = select_members(&roster, node_globs)?;
         if matches!(plan.source, Source::Objects) {
             return query_all_objects(&self.store, peers.local_id, plan, &members, sink).await;
+        }
+        if plan.source.yields_records() {
+            let mut merged =
+                query_records(&self.router, plan.clone(), &roster, &members, sink).await?;
+            finish_route(&mut merged, &plan);
+            return Ok(merged);
         }
         let xml_members;
         if matches!(plan.source, Source::XmlElements(_)) {
@@ -104,10 +111,7 @@ impl QueryCoordinator {
             add_member_path_coverage(&mut merged, member, &assignment, &plan);
         }
         shared_roots.add_warnings_to(&mut merged.node_reports);
-        record_routing_cost(&mut merged);
-        if plan.unprivileged_caller.is_some() {
-            merged.fan_out_hops.clear();
-        }
+        finish_route(&mut merged, &plan);
         Ok(merged)
     }
 }
@@ -146,6 +150,14 @@ fn add_member_path_coverage(
                 }
             }
         }
+    }
+}
+
+/// Adds the cost of the query's route to the answer, and hides the route from an ordinary user.
+fn finish_route(merged: &mut PartialResult, plan: &Plan) {
+    record_routing_cost(merged);
+    if plan.unprivileged_caller.is_some() {
+        merged.fan_out_hops.clear();
     }
 }
 

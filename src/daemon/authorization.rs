@@ -69,7 +69,11 @@ pub fn required_action(request: &RpcRequest) -> Action {
             Source::Entries(_)
             | Source::Growth(_)
             | Source::NearestFiles(_)
-            | Source::XmlElements(_) => Action::QueryFiles,
+            | Source::XmlElements(_)
+            | Source::FileSystems(_)
+            | Source::FileSystemHistory(_)
+            | Source::UsedSpaceCauses(_)
+            | Source::Writers(_) => Action::QueryFiles,
         },
         RpcRequest::ContinueSampling | RpcRequest::StopAndAnswerNow => Action::QueryFiles,
         RpcRequest::ClusterStatus { .. } if request.status_options().include_workers => {

@@ -8,12 +8,22 @@
 //! | [`catalog`] | Keeps an index of every entry of a root, and a history of its totals. |
 //! | [`summary`] | Builds the Bloom filters that tell other nodes what this one may hold. |
 //! | [`similarity`] | Finds the files whose metadata most resembles a given file's. |
+//! | [`directory_totals`] | Adds up everything beneath each directory. |
+//! | [`file_systems`] | Lists the file systems, keeps a history of how full they are, and forecasts it. |
+//! | [`used_space`] | Splits a file system's used space into its causes. |
+//! | [`processes`] | Finds the files that processes hold open. |
+//! | [`writers`] | Measures which files are growing. |
 //! | [`xml`] | Reads the element paths of XML documents. |
 
 pub mod catalog;
+pub mod directory_totals;
 pub mod executor;
+pub mod file_systems;
+pub mod processes;
 pub mod sampling;
 pub mod similarity;
 pub mod summary;
+pub mod used_space;
 pub mod walk;
+pub mod writers;
 pub mod xml;

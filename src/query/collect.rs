@@ -9,7 +9,7 @@ use super::expr::{EvalInput, eval_binary};
 use super::rows::pack_value;
 use super::{
     AggregateFunction, AggregateState, Entry, EntryKind, GroupByTable, GroupKeys, Grouping,
-    HardLinkTracker, Op, PackedRows, PartialResult, Plan, SumAndCount, Value,
+    HardLinkTracker, Op, PackedRows, PartialResult, Plan, Record, SumAndCount, Value,
 };
 use crate::base::path;
 
@@ -105,8 +105,32 @@ impl Collector {
         if let Some(position) = self.find_or_create_group(entry) {
             return self.add_to_group(position, entry, |_, _| {});
         }
+        self.add_ungrouped_row(EvalInput::Entry(entry));
+    }
+
+    /// Adds a record if it passes the plan's filter.
+    pub fn add_record_if_matching(&mut self, record: &Record) {
+        let input = EvalInput::Record(record);
+        if !self.plan.filter.iter().all(|filter| filter.is_true_for(input)) {
+            return;
+        }
+        let Some(grouping) = &self.plan.grouping else { return self.add_ungrouped_row(input) };
+        // A record is in no directory.
+        let GroupKeys::Values(keys) = &grouping.keys else { return };
+        self.last_group_key.clear();
+        for key in keys {
+            pack_value(&key.eval(input), &mut self.last_group_key);
+        }
+        let position = self.partial_result.groups.find_or_insert(&self.last_group_key);
+        let states = self.partial_result.groups.aggregate_states_mut(position);
+        for (aggregate, state) in grouping.aggregates.iter().zip(states) {
+            state.add(aggregate.argument.eval(input));
+        }
+    }
+
+    /// Adds a row to those that are streamed or, if the plan sorts, to the best rows so far.
+    fn add_ungrouped_row(&mut self, input: EvalInput<'_>) {
         let plan = &*self.plan;
-        let input = EvalInput::Entry(entry);
         let cells = plan.sort_and_output_exprs().map(|expr| expr.eval(input));
         let Some(first_key) = plan.sort_keys.first() else {
             self.unsent_rows.push(cells);
@@ -264,6 +288,25 @@ impl Collector {
         }
         partial
     }
+}
+
+/// Runs a plan over records. Rows that the plan streams go to `emit_rows`, and the others are in the
+/// result, which has no node report yet.
+pub fn run_plan_over_records(
+    plan: &Arc<Plan>,
+    records: impl IntoIterator<Item = Record>,
+    emit_rows: &mut dyn FnMut(PackedRows),
+) -> PartialResult {
+    let mut collector = Collector::new(plan.clone(), None);
+    for record in records {
+        collector.add_record_if_matching(&record);
+    }
+    let mut rows = std::mem::take(&mut collector.unsent_rows);
+    rows.truncate(plan.max_streamed_rows() as usize, plan.output_columns.len());
+    if !rows.is_empty() {
+        emit_rows(rows);
+    }
+    collector.take_partial(HardLinkCounting::Once)
 }
 
 fn pack_group_key(keys: &GroupKeys, entry: &Entry<'_>, into: &mut Vec<u8>) {

@@ -5,7 +5,10 @@
 use std::cmp::Ordering;
 
 use super::entry::{lower_case, map_valid_utf8};
-use super::{AttributeMask, Column, Entry, LikePattern, MaskedFeatures, Pattern, Value};
+use super::{
+    AttributeMask, Column, ComputedValue, Entry, LikePattern, MaskedFeatures, Pattern, Record,
+    Value,
+};
 
 /// An expression in a query plan, such as a filter, an output column or a sort key.
 #[derive(Clone, Debug, PartialEq)]
@@ -22,6 +25,9 @@ pub enum Expr {
     /// The distance between the entry's metadata and these features, for similarity search.
     SimilarityDistance(Box<MaskedFeatures>),
     Call(Op, Vec<Expr>),
+    /// A value that this machine computes for each entry. The expressions name the columns that the
+    /// function reads, so that they are fetched.
+    Computed(ComputedValue, Vec<Expr>),
 }
 
 /// An operator or a scalar function in an expression.
@@ -56,6 +62,9 @@ pub enum Op {
     Lower,
     Upper,
     Length,
+    /// The value of the node's label whose key is the argument. Each node replaces the call with
+    /// that value, and a call that is left is NULL.
+    Label,
 }
 
 impl Op {
@@ -63,9 +72,13 @@ impl Op {
         match self {
             Self::And | Self::Or | Self::In | Self::Coalesce => arguments >= 1,
             Self::Case => arguments % 2 == 1,
-            Self::Not | Self::IsNull | Self::Abs | Self::Lower | Self::Upper | Self::Length => {
-                arguments == 1
-            }
+            Self::Not
+            | Self::IsNull
+            | Self::Abs
+            | Self::Lower
+            | Self::Upper
+            | Self::Length
+            | Self::Label => arguments == 1,
             _ => arguments == 2,
         }
     }
@@ -85,11 +98,12 @@ impl Op {
     }
 }
 
-/// The row that an expression is evaluated against: a directory entry, or the keys and aggregates
-/// of a group.
+/// The row that an expression is evaluated against: a directory entry, a record, or the keys and
+/// aggregates of a group.
 #[derive(Clone, Copy)]
 pub enum EvalInput<'a> {
     Entry(&'a Entry<'a>),
+    Record(&'a Record),
     Group(&'a [Value<'a>]),
 }
 
@@ -113,8 +127,16 @@ impl Expr {
     pub fn arguments(&self) -> &[Self] {
         match self {
             Self::Like(text, _) => std::slice::from_ref(text),
-            Self::Call(_, arguments) => arguments,
+            Self::Call(_, arguments) | Self::Computed(_, arguments) => arguments,
             _ => &[],
+        }
+    }
+
+    pub fn arguments_mut(&mut self) -> &mut [Self] {
+        match self {
+            Self::Like(text, _) => std::slice::from_mut(text),
+            Self::Call(_, arguments) | Self::Computed(_, arguments) => arguments,
+            _ => &mut [],
         }
     }
 
@@ -150,7 +172,7 @@ impl Expr {
     pub fn is_never_null(&self) -> bool {
         match self {
             Self::Literal(value) => !value.is_null(),
-            Self::Column(_) => true,
+            Self::Column(column) => !column.is_nullable(),
             Self::Call(Op::Case, parts) => {
                 parts.chunks(2).filter_map(<[Self]>::last).all(Self::is_never_null)
             }
@@ -188,6 +210,8 @@ impl Expr {
 
     fn eval_compound<'a>(&'a self, input: EvalInput<'a>) -> Value<'a> {
         match (self, input) {
+            (Self::Column(column), EvalInput::Record(record)) => record.column_value(*column),
+            (Self::Computed(computed, _), EvalInput::Entry(entry)) => computed.0.value_for(entry),
             (Self::Exists(subquery), EvalInput::Entry(entry)) => {
                 (entry.matched_subqueries_mask >> subquery & 1).into()
             }

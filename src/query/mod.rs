@@ -10,6 +10,7 @@ mod answer;
 mod budget;
 mod case_folding;
 mod collect;
+mod computed;
 mod confusables;
 mod entry;
 mod expr;
@@ -29,8 +30,10 @@ mod plan;
 mod precision;
 mod prune;
 mod ranking;
+mod record;
 mod reference_file;
 mod report;
+mod rewrite;
 mod rows;
 pub mod shorthand;
 mod source;
@@ -43,7 +46,11 @@ mod value;
 pub use answer::{Answer, AnswerRow, ConfidenceInterval, is_never_negative};
 pub use budget::{Budget, SamplingMethod, SamplingOptions};
 pub use case_folding::case_folded_if_different;
-pub use collect::{Collector, HardLinkCounting, SharedCollectorState, pack_directory_group_key};
+pub use collect::{
+    Collector, HardLinkCounting, SharedCollectorState, pack_directory_group_key,
+    run_plan_over_records,
+};
+pub use computed::{ComputedValue, EntryFunction};
 pub use confusables::ConfusableChar;
 pub use entry::{AttributeMask, Entry, EntryKind, InodeAttributes, extension};
 pub use expr::{EvalInput, Expr, Op};
@@ -68,6 +75,7 @@ pub use precision::{
     group_keys_missing_error_target, meets_error_target, partials_to_keep_sampling,
 };
 pub use prune::EntrySelector;
+pub use record::Record;
 pub use reference_file::ReferenceFile;
 pub use report::{
     AnswerStatus, CatalogAge, FanOutHop, HopOutcome, NodeReport, PathProblem, QueryCost,
@@ -75,8 +83,8 @@ pub use report::{
 };
 pub use rows::PackedRows;
 pub use source::{
-    Column, EntryKinds, GrowthSource, NearestFilesSource, PathDetail, Source, Table,
-    XmlElementsSource,
+    Column, EntryKinds, FileSystemSelection, GrowthSource, NearestFilesSource, PathDetail, Source,
+    Table, WritersSource, XmlElementsSource,
 };
 pub use uncertainty::{IntervalEstimate, UnreadEntriesEstimate, z_score_for_confidence};
 pub use value::{Value, ValueType};

@@ -1,7 +1,10 @@
 //! The query plan: a query in the compiled form that is sent to nodes and that every node can run.
 
+use std::collections::BTreeMap;
+
 use super::{
-    AttributeMask, Budget, Column, Expr, MaskedFeatures, Op, Source, Table, Value, ValueType,
+    AttributeMask, Budget, Column, Expr, MaskedFeatures, Op, Pattern, Source, Table, Value,
+    ValueType,
 };
 
 /// A compiled query: which entries to read, and how to filter, group, sort and limit them.
@@ -9,6 +12,11 @@ use super::{
 pub struct Plan {
     /// The absolute paths to search under. If there are none, the query covers all roots.
     pub search_paths: Vec<Vec<u8>>,
+    /// The one node on which to search a path, for each path that was given as `NODE:/path`. The
+    /// key is the path's position in `search_paths`.
+    pub path_nodes: BTreeMap<u32, String>,
+    /// The names and paths that this query leaves out, with everything beneath them.
+    pub excluded_globs: Vec<Pattern>,
     /// Where the rows come from.
     pub source: Source,
     pub filter: Option<Expr>,
@@ -120,6 +128,7 @@ pub struct SortKey {
 
 impl Plan {
     pub const MAX_PATHS: usize = 1024;
+    pub const MAX_EXCLUDED_GLOBS: usize = 1024;
     pub const MAX_SUBQUERIES: usize = 16;
     pub const MAX_OUTPUTS: usize = 256;
 
@@ -127,6 +136,8 @@ impl Plan {
     pub fn scan_of_table(table: Table) -> Self {
         Self {
             search_paths: Vec::new(),
+            path_nodes: BTreeMap::new(),
+            excluded_globs: Vec::new(),
             source: table.source(),
             filter: None,
             subqueries: Vec::new(),
@@ -138,6 +149,12 @@ impl Plan {
             budget: Budget::default(),
             unprivileged_caller: None,
         }
+    }
+
+    /// Returns the paths that are to be searched on a node, each with its position in `search_paths`.
+    pub fn search_paths_on<'a>(&'a self, node: &'a str) -> impl Iterator<Item = (u32, &'a [u8])> {
+        let paths = (0..).zip(self.search_paths.iter().map(Vec::as_slice));
+        paths.filter(move |(index, _)| self.path_nodes.get(index).is_none_or(|name| name == node))
     }
 
     /// Returns whether rows can be sent as they are found, because the plan neither groups nor

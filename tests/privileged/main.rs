@@ -6,7 +6,9 @@ pub mod support;
 
 mod catalog;
 mod coverage;
+mod df;
 mod directory_service;
+mod directory_totals;
 mod disks;
 mod file_systems;
 mod identity;
@@ -17,4 +19,6 @@ mod random_mounts;
 mod soak;
 mod store;
 mod terminal;
+mod used_space;
 mod users;
+mod writers;

@@ -4,6 +4,7 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod browse;
 mod browser;
 mod builds;
 mod clock;

@@ -1,6 +1,7 @@
 //! Describes the files that one machine answers for, and turns a plan's paths into requests for
 //! the directories to read.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -32,6 +33,8 @@ pub struct Executor {
     pub catalogs: Arc<CatalogSet>,
     pub similarity_indexers: Arc<SimilarityIndexers>,
     pub operator_policy: OperatorPolicy,
+    /// The node's labels by their keys, which are the values of `label('KEY')`.
+    pub labels: BTreeMap<String, String>,
 }
 
 impl Executor {
@@ -66,14 +69,15 @@ impl Executor {
             QueryShare::AllBut(_) => SubmountPolicy::OfferToCoordinatorIfShared,
             QueryShare::Only(_) => SubmountPolicy::Read,
         };
-        let request_for = |position: Option<u32>, path: &Vec<u8>| PathRequest {
+        let request_for = |position: Option<u32>, path: &[u8]| PathRequest {
             submount_policy,
-            path: path.clone(),
+            path: path.to_vec(),
             query_path_index: position,
             querying_user: viewer.cloned(),
             ..PathRequest::default()
         };
-        let numbered_paths = || (0..).map(Some).zip(&plan.search_paths);
+        let numbered_paths =
+            || plan.search_paths_on(&self.node_name).map(|(position, path)| (Some(position), path));
         let Some(roots) = &self.roots else {
             return numbered_paths().map(|(position, path)| request_for(position, path)).collect();
         };
@@ -84,7 +88,7 @@ impl Executor {
             let outer_root =
                 root.discovered_disk.as_ref().and_then(|disk| disk.counted_under_root.as_ref());
             let top = outer_root.unwrap_or(&root.path);
-            let whole_root = plan.search_paths.is_empty().then_some((None, top));
+            let whole_root = plan.search_paths.is_empty().then_some((None, &top[..]));
             for (position, path) in numbered_paths().chain(whole_root) {
                 let is_deferred = !share.includes_path_in_root(&root.path, position);
                 if is_deferred && matches!(share, QueryShare::Only(_)) {

@@ -5,14 +5,19 @@
 //! the catalogs, and reads the rest from the disk.
 
 mod catalog_partials;
+mod directory_totals;
 mod entries;
 mod exclusions;
 mod execution;
+mod file_system_history;
+mod file_systems;
 mod growth;
 mod machine;
 mod nearest_files;
 mod operators;
 mod share;
+mod used_space_causes;
+mod writers;
 mod xml_elements;
 
 use std::sync::Arc;
@@ -24,7 +29,7 @@ pub use operators::OperatorPolicy;
 pub use share::{QueryPathInRoot, QueryShare};
 
 use super::walk::WalkControl;
-use crate::query::{PartialResult, Plan, QueryError, Source};
+use crate::query::{Column, PartialResult, Plan, QueryError, Source};
 
 impl Executor {
     /// Runs a plan over those of its paths that `share` assigns to this machine, and returns the
@@ -36,6 +41,17 @@ impl Executor {
         control: &mut WalkControl<'_>,
     ) -> Result<PartialResult, QueryError> {
         match &plan.source {
+            Source::FileSystems(selection) => file_systems::run(self, *selection, plan, control),
+            Source::FileSystemHistory(selection) => {
+                file_system_history::run(self, *selection, plan, control)
+            }
+            Source::UsedSpaceCauses(selection) => {
+                used_space_causes::run(self, *selection, plan, control)
+            }
+            Source::Writers(source) => writers::run(self, source, plan, control),
+            Source::Entries(_) if plan.reads_column_where(Column::is_directory_total) => {
+                directory_totals::run(self, plan, share, control)
+            }
             Source::Entries(_) => entries::run(self, plan, share, control),
             Source::Growth(source) => growth::run(self, source, plan, share, control),
             Source::NearestFiles(source) => nearest_files::run(self, source, plan, share, control),

@@ -106,7 +106,7 @@ fn must_ask_every_node(plan: &Plan) -> bool {
     // A skipped node would not list the directories that an ordinary user may not read. The user could
     // tell from that what those directories do not contain.
     let is_for_ordinary_user = plan.unprivileged_caller.is_some();
-    is_live || is_growth || searches_objects || is_for_ordinary_user
+    is_live || is_growth || plan.source.yields_records() || searches_objects || is_for_ordinary_user
 }
 
 /// Adds the keys that show that something beneath `path` could not be read, or that `path` may lead

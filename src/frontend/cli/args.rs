@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, value_parser};
 
+use super::browse::BrowseArgs;
 use super::global_args::GlobalArgs;
 use super::store::{DiskSubcommand, KeySubcommand, StoreSubcommand};
 use crate::base::units::parse_positive_duration;
@@ -35,6 +36,8 @@ pub struct ClientArgs {
 pub enum ClientCommand {
     #[command(flatten)]
     Query(Box<QueryCommand>),
+    /// Explore the fleet's disks and directories in the terminal, with the keys of ncdu
+    Browse(BrowseArgs),
     #[command(flatten)]
     Cluster(ClusterSubcommand),
     /// Store and fetch objects on the pooled disks of the nodes

@@ -10,7 +10,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use super::args::{ClientArgs, ClientCommand};
 use super::completeness::Completeness;
 use super::query::CtrlCAction;
-use super::{daemon, demo, man_pages, members, query, store};
+use super::{browse, daemon, demo, man_pages, members, query, store};
 use crate::cluster::membership::redact_invite_tokens;
 use crate::daemon::config::DaemonFlags;
 use crate::frontend::output::{StdoutWriteError, print_escaped_to_stderr};
@@ -45,6 +45,7 @@ fn run_command(args: ClientArgs, on_ctrl_c: CtrlCAction) -> Result<Completeness>
     let ClientArgs { global, command } = args;
     match command {
         ClientCommand::Query(command) => query::run(&command, &global, on_ctrl_c),
+        ClientCommand::Browse(args) => browse::run(&args, &global),
         ClientCommand::Cluster(command) => members::run(command, &global),
         ClientCommand::Store(command) => store::run_store_command(command, &global),
         ClientCommand::Disk(command) => store::run_disk_command(command, &global),

@@ -4,6 +4,7 @@
 //! group of commands: it calls the local node, and prints the result.
 
 mod args;
+mod browse;
 mod client;
 mod completeness;
 mod confirm;

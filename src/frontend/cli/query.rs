@@ -60,7 +60,7 @@ pub fn run(
     let is_local = state_dir.is_none();
 
     let (mut plan, hints) = command.to_plan_with_mistake_hints(&now)?;
-    if is_local && plan.search_paths.is_empty() {
+    if is_local && plan.search_paths.is_empty() && !plan.source.yields_records() {
         plan.search_paths.push(to_absolute_path(Path::new("."))?);
     }
     reject_inapplicable_flags(command, &plan, global, is_local)?;

@@ -4,6 +4,7 @@
 //! and then prints the [`Footer`] that says how complete and how exact the answer is.
 
 mod cell;
+pub mod df;
 mod escape;
 mod footer;
 mod json;
@@ -16,6 +17,7 @@ pub mod status;
 mod streams;
 mod table;
 mod tree;
+pub mod used_space;
 
 pub use escape::{escape_for_terminal, unescape};
 pub use footer::{Footer, format_missing_node_names};

@@ -5,8 +5,11 @@
 //! nodes into the answer.
 
 mod args;
+mod df;
 mod finalize;
 mod plan;
+mod scope_args;
 pub mod similar;
+mod writers;
 
 pub use args::QueryCommand;

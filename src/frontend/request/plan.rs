@@ -8,10 +8,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use jiff::ZonedDateTime;
 
-use super::args::{
-    AccuracyArgs, QueryCommand, QueryScopeArgs, SamplingMethodArg, TopRanking, UsageGrouping,
-};
+use super::args::{QueryCommand, TopRanking, UsageGrouping};
+use super::df::DfArgs;
+use super::scope_args::{AccuracyArgs, QueryScopeArgs, SamplingMethodArg};
 use super::similar;
+use super::writers::WritersArgs;
 use crate::base::times::parse_time;
 use crate::base::units::parse_time_span_nanos;
 use crate::engine::walk::to_absolute_path;
@@ -26,7 +27,9 @@ use crate::query::{
 impl QueryCommand {
     /// Returns the arguments that all query commands have in common.
     pub fn scope_args(&self) -> &QueryScopeArgs {
-        let (Self::Du { scope, .. }
+        let (Self::Df(DfArgs { scope, .. })
+        | Self::Writers(WritersArgs { scope, .. })
+        | Self::Du { scope, .. }
         | Self::Growth { scope, .. }
         | Self::Top { scope, .. }
         | Self::Find { scope, .. }
@@ -76,6 +79,8 @@ impl QueryCommand {
         hints: &mut Vec<QueryHint>,
     ) -> Result<Plan> {
         Ok(match self {
+            Self::Df(args) => args.to_plan()?,
+            Self::Writers(args) => args.to_plan()?,
             Self::Du { ncdu: true, .. } => shorthand::all_entries_plan(ncdu::REQUIRED_COLUMNS),
             Self::Du { depth, apparent_size, by, .. } => {
                 disk_usage_plan(*by, depth.unwrap_or(1), *apparent_size, now)

@@ -1,11 +1,11 @@
 //! The source of directory entries, which is behind the tables `files`, `dirs` and `entries`.
 //!
-//! This file declares every column: its name, its type, the attributes that must be fetched for it
-//! and the way to its value. The other sources describe their rows with some of the same columns.
+//! This file lists the columns of those tables, and computes their values.
 
+use super::columns::Column;
 use crate::query::accounts::{self, AccountDatabase};
-use crate::query::entry::{AttributeMask, Entry, EntryKind};
-use crate::query::value::{Value, ValueType};
+use crate::query::entry::{Entry, EntryKind};
+use crate::query::value::Value;
 
 /// The kinds of directory entries that are rows of a table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,103 +28,56 @@ impl EntryKinds {
     }
 }
 
-/// Declares the `Column` enum and the schema of entries from one list, so that they cannot differ.
-macro_rules! columns {
-    ($($variant:ident($name:literal, $value_type:ident, $attributes:ident),)*) => {
-        /// A column that SQL can read from a row.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Column {
-            $($variant,)*
-        }
+/// The columns of a directory, which are those of any entry followed by the directory's totals.
+pub const DIRS_SCHEMA: &[Column] = &[
+    Column::Node,
+    Column::Path,
+    Column::Dir,
+    Column::Name,
+    Column::Ext,
+    Column::Kind,
+    Column::Size,
+    Column::Allocated,
+    Column::Mtime,
+    Column::Ctime,
+    Column::Atime,
+    Column::Uid,
+    Column::Owner,
+    Column::Gid,
+    Column::Group,
+    Column::Mode,
+    Column::Links,
+    Column::Inode,
+    Column::Depth,
+    Column::Target,
+    Column::Broken,
+    Column::Orphaned,
+    Column::Mount,
+    Column::TotalSize,
+    Column::TotalAllocated,
+    Column::TotalFiles,
+    Column::NewestMtime,
+];
 
-        /// The columns of a directory entry, in the order of `SELECT *`.
-        pub const SCHEMA: &[Column] = &[$(Column::$variant,)*];
+/// The columns of any directory entry.
+pub const SCHEMA: &[Column] = DIRS_SCHEMA.split_at(Column::Mount as usize + 1).0;
 
-        impl Column {
-            /// Returns the name of the column in SQL, in answers and on the wire.
-            pub fn name(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $name,)*
-                }
-            }
-
-            pub fn value_type(self) -> ValueType {
-                match self {
-                    $(Self::$variant => ValueType::$value_type,)*
-                }
-            }
-
-            /// Returns the inode attributes that must be fetched before the column can be read.
-            pub fn required_attributes(self) -> AttributeMask {
-                match self {
-                    $(Self::$variant => AttributeMask::$attributes,)*
-                }
-            }
-        }
-    };
-}
-
-// Each line gives a column's name, its `ValueType` and the `AttributeMask` that it needs.
-columns! {
-    Node("node", Text, NONE),
-    Path("path", Text, NONE),
-    Dir("dir", Text, NONE),
-    Name("name", Text, NONE),
-    Ext("ext", Text, NONE),
-    Kind("kind", Text, NONE),
-    Size("size", Bytes, SIZE),
-    Allocated("allocated", Bytes, ALLOCATED),
-    Mtime("mtime", Time, MTIME),
-    Ctime("ctime", Time, CTIME),
-    Atime("atime", Time, ATIME),
-    Uid("uid", Number, UID),
-    Owner("owner", Text, UID),
-    Gid("gid", Number, GID),
-    Group("group", Text, GID),
-    Mode("mode", Mode, MODE),
-    Links("links", Number, LINKS),
-    Inode("inode", Number, INODE),
-    Depth("depth", Number, NONE),
-}
-
-/// How much of an entry's path must be known to compute a column.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum PathDetail {
-    /// At most the extension, which a catalog stores apart from the names.
-    None,
-    /// The directory that holds the entry.
-    Directory,
-    /// The directory and the entry's own name.
-    Name,
-}
+/// The columns that `SELECT *` gives for an entry, which are those that need no more than its `stat`.
+/// Scripts depend on this list, so it never grows.
+pub const STAT_COLUMNS: &[Column] = DIRS_SCHEMA.split_at(Column::Depth as usize + 1).0;
 
 impl Column {
-    /// Returns how much of the path a catalog scan must unpack before this column can be read.
-    pub fn required_path_detail(self) -> PathDetail {
-        match self {
-            Self::Path | Self::Name => PathDetail::Name,
-            Self::Dir | Self::Depth => PathDetail::Directory,
-            Self::Node
-            | Self::Ext
-            | Self::Kind
-            | Self::Size
-            | Self::Allocated
-            | Self::Mtime
-            | Self::Ctime
-            | Self::Atime
-            | Self::Uid
-            | Self::Owner
-            | Self::Gid
-            | Self::Group
-            | Self::Mode
-            | Self::Links
-            | Self::Inode => PathDetail::None,
-        }
+    /// Returns whether the column is a total of everything beneath a directory.
+    pub fn is_directory_total(self) -> bool {
+        matches!(
+            self,
+            Self::TotalSize | Self::TotalAllocated | Self::TotalFiles | Self::NewestMtime
+        )
     }
 
-    /// Returns the column of this name, in any letter case.
-    pub fn from_name(name: &str) -> Option<Self> {
-        SCHEMA.iter().copied().find(|column| column.name().eq_ignore_ascii_case(name))
+    /// Returns whether some row may have no value in the column.
+    pub fn is_nullable(self) -> bool {
+        !STAT_COLUMNS.contains(&self)
     }
 }
 
@@ -158,6 +111,9 @@ impl<'a> Entry<'a> {
             Column::Links => attributes.hard_link_count.into(),
             Column::Inode => attributes.inode.into(),
             Column::Depth => self.depth_below_query_root.into(),
+            // The executor replaces an entry's other columns with `Expr::Computed`, because their
+            // values depend on more than the entry.
+            _ => Value::Null,
         }
     }
 }
@@ -167,14 +123,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_column_is_found_by_its_name_in_any_case() {
-        for &column in SCHEMA {
-            assert_eq!(Column::from_name(&column.name().to_uppercase()), Some(column));
-        }
-    }
-
-    #[test]
     fn the_schema_follows_the_enum() {
-        assert!(SCHEMA.iter().enumerate().all(|(index, &column)| column as usize == index));
+        assert!(DIRS_SCHEMA.iter().enumerate().all(|(index, &column)| column as usize == index));
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::entries::Column;
+use super::columns::Column;
 
 /// The columns that a history keeps of a change. `mtime` is the time of the change, and `size` and
 /// `allocated` are differences.

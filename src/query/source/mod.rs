@@ -4,15 +4,23 @@
 //! same name in `engine::executor` that produces its rows. Stored objects are the exception: the
 //! coordinator lists them from the object store.
 
+mod columns;
 mod entries;
+mod file_system_history;
+mod file_systems;
 mod growth;
 mod nearest_files;
 mod objects;
+mod used_space_causes;
+mod writers;
 mod xml_elements;
 
-pub use entries::{Column, EntryKinds, PathDetail};
+pub use columns::{Column, PathDetail};
+pub use entries::EntryKinds;
+pub use file_systems::FileSystemSelection;
 pub use growth::GrowthSource;
 pub use nearest_files::NearestFilesSource;
+pub use writers::WritersSource;
 pub use xml_elements::XmlElementsSource;
 
 /// Where the rows of a plan come from.
@@ -28,18 +36,51 @@ pub enum Source {
     NearestFiles(NearestFilesSource),
     /// The XML documents that contain a given element.
     XmlElements(XmlElementsSource),
+    /// The file systems that are mounted, and how full they are.
+    FileSystems(FileSystemSelection),
+    /// The samples that the nodes have kept of how full their file systems were.
+    FileSystemHistory(FileSystemSelection),
+    /// The causes that add up to the used space of each file system.
+    UsedSpaceCauses(FileSystemSelection),
+    /// The files that are growing, and the processes that write them.
+    Writers(WritersSource),
 }
 
 impl Source {
-    /// Returns the columns that a plan over this source may use, in the order of `SELECT *`.
+    /// Returns the columns that a plan over this source may use.
     pub fn schema(&self) -> &'static [Column] {
         match self {
+            Self::Entries(EntryKinds::Dirs) => entries::DIRS_SCHEMA,
             Self::Entries(_) => entries::SCHEMA,
             Self::Growth(_) => growth::SCHEMA,
             Self::Objects => objects::SCHEMA,
             Self::NearestFiles(_) => nearest_files::SCHEMA,
             Self::XmlElements(_) => xml_elements::SCHEMA,
+            Self::FileSystems(_) => file_systems::SCHEMA,
+            Self::FileSystemHistory(_) => file_system_history::SCHEMA,
+            Self::UsedSpaceCauses(_) => used_space_causes::SCHEMA,
+            Self::Writers(_) => writers::SCHEMA,
         }
+    }
+
+    /// Returns the columns of `SELECT *`.
+    pub fn wildcard_columns(&self) -> &'static [Column] {
+        match self {
+            Self::Entries(_) => entries::STAT_COLUMNS,
+            _ => self.schema(),
+        }
+    }
+
+    /// Returns whether the rows are records about a machine's disks. They are not directory entries,
+    /// so they do not depend on its roots, and no summary describes them.
+    pub fn yields_records(&self) -> bool {
+        matches!(
+            self,
+            Self::FileSystems(_)
+                | Self::FileSystemHistory(_)
+                | Self::UsedSpaceCauses(_)
+                | Self::Writers(_)
+        )
     }
 
     /// Returns the table whose rows this source selects from or summarizes.
@@ -51,6 +92,10 @@ impl Source {
             Self::Entries(EntryKinds::Dirs) => Table::Dirs,
             Self::Entries(EntryKinds::All) | Self::Growth(_) => Table::Entries,
             Self::Objects => Table::Objects,
+            Self::FileSystems(_) => Table::FileSystems,
+            Self::FileSystemHistory(_) => Table::FileSystemHistory,
+            Self::UsedSpaceCauses(_) => Table::UsedSpaceCauses,
+            Self::Writers(_) => Table::Writers,
         }
     }
 }
@@ -62,21 +107,33 @@ pub enum Table {
     Dirs,
     Entries,
     Objects,
+    FileSystems,
+    FileSystemHistory,
+    UsedSpaceCauses,
+    Writers,
 }
 
 impl Table {
     /// Every table, with its name in SQL and on the wire.
-    pub const NAMES: [(Self, &str); 4] = [
+    pub const NAMES: [(Self, &str); 8] = [
         (Self::Files, "files"),
         (Self::Dirs, "dirs"),
         (Self::Entries, "entries"),
         (Self::Objects, "objects"),
+        (Self::FileSystems, "filesystems"),
+        (Self::FileSystemHistory, "filesystem_history"),
+        (Self::UsedSpaceCauses, "used_space"),
+        (Self::Writers, "writers"),
     ];
 
     /// Returns the source that yields the rows of this table.
     pub fn source(self) -> Source {
         match self {
             Self::Objects => Source::Objects,
+            Self::FileSystems => Source::FileSystems(FileSystemSelection::default()),
+            Self::FileSystemHistory => Source::FileSystemHistory(FileSystemSelection::default()),
+            Self::UsedSpaceCauses => Source::UsedSpaceCauses(FileSystemSelection::default()),
+            Self::Writers => Source::Writers(WritersSource::default()),
             Self::Files | Self::Dirs | Self::Entries => Source::Entries(self.entry_kinds()),
         }
     }
@@ -86,7 +143,11 @@ impl Table {
         match self {
             Self::Files | Self::Objects => EntryKinds::Files,
             Self::Dirs => EntryKinds::Dirs,
-            Self::Entries => EntryKinds::All,
+            Self::Entries
+            | Self::FileSystems
+            | Self::FileSystemHistory
+            | Self::UsedSpaceCauses
+            | Self::Writers => EntryKinds::All,
         }
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! The features themselves are in the plan's sort key, which is the distance from them.
 
-use super::entries::{self, Column};
+use super::columns::Column;
+use super::entries;
 use crate::query::reference_file::ReferenceFile;
 
 /// The rows are files, so they have every column of a directory entry.

@@ -1,6 +1,6 @@
 //! The source behind the table `objects`. Each stored object is a row that looks like a file.
 
-use super::entries::Column;
+use super::columns::Column;
 
 /// The columns of an object. Its `path` is its key, its `node` is its first replica, and its three
 /// times are the time of its put. It has one link, and its ids, `mode` and `inode` are 0.

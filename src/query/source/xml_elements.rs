@@ -1,6 +1,7 @@
 //! The source behind `glance find --xml`: the XML documents that contain a given element.
 
-use super::entries::{self, Column};
+use super::columns::Column;
+use super::entries;
 use crate::query::pattern::Pattern;
 
 /// The rows are the documents' files, so they have every column of a directory entry.

@@ -92,8 +92,8 @@ fn compile_select_item(
         ast::SelectItem::UnnamedExpr(expr) => (expr, None),
         ast::SelectItem::ExprWithAlias { expr, alias } => (expr, Some(alias.value.clone())),
         _ if is_plain_wildcard(item, qualifier) => {
-            let schema = compiler.table.source().schema();
-            return Ok(shorthand::output_columns(schema.iter().copied()));
+            let columns = compiler.table.source().wildcard_columns();
+            return Ok(shorthand::output_columns(columns.iter().copied()));
         }
         other => return Err(CompileError::unsupported(other.span(), other)),
     };
@@ -176,9 +176,10 @@ fn rewrite_to_group_slots(expr: &Expr, keys: &[Expr]) -> Result<Expr> {
             Ok(Expr::GroupKeyOrAggregate(keys.len() + aggregate))
         }
         Expr::Column(column) => Err(ungrouped(column.name())),
-        Expr::Exists(_) | Expr::MatchesGlob(_) | Expr::SimilarityDistance(_) => {
-            Err(ungrouped("this condition"))
-        }
+        Expr::Exists(_)
+        | Expr::MatchesGlob(_)
+        | Expr::SimilarityDistance(_)
+        | Expr::Computed(..) => Err(ungrouped("this condition")),
         Expr::Like(text, like) => {
             Ok(Expr::Like(Box::new(rewrite_to_group_slots(text, keys)?), like.clone()))
         }

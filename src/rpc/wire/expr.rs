@@ -41,6 +41,7 @@ const OPERATOR_NAMES: EnumWireNames<Op> = EnumWireNames(
         (Op::Lower, "lower"),
         (Op::Upper, "upper"),
         (Op::Length, "length"),
+        (Op::Label, "label"),
     ],
 );
 
@@ -61,6 +62,8 @@ pub fn encode_expr(expr: &Expr) -> proto::Expr {
             Kind::Distance(coordinates.map(|&coordinate| coordinate as u8).collect())
         }
         Expr::Call(op, _) => Kind::Call(OPERATOR_NAMES.encode(*op)),
+        // Only an executor makes these, and it sends no plan. A message without a kind is refused.
+        Expr::Computed(..) => return proto::Expr::default(),
     };
     proto::Expr { kind: Some(kind), arguments: expr.arguments().iter().map(encode_expr).collect() }
 }

@@ -14,7 +14,7 @@ use crate::rpc::error::{RpcError, malformed};
 
 /// The newest revision of the plan message that this version understands. A plan of a later revision
 /// is refused, because its unknown fields would be dropped silently and the answer would be wrong.
-const PLAN_REVISION: u32 = 1;
+const PLAN_REVISION: u32 = 2;
 
 const TABLE_NAMES: EnumWireNames<Table> = EnumWireNames("table", &Table::NAMES);
 const SAMPLING_METHOD_NAMES: EnumWireNames<SamplingMethod> = EnumWireNames(
@@ -53,6 +53,8 @@ const TYPE_NAMES: EnumWireNames<ValueType> = EnumWireNames(
 pub fn encode(plan: &Plan) -> proto::Plan {
     let Plan {
         search_paths: paths,
+        path_nodes,
+        excluded_globs,
         source,
         filter,
         subqueries,
@@ -81,8 +83,10 @@ pub fn encode(plan: &Plan) -> proto::Plan {
         nulls_first: key.nulls_first,
     };
     proto::Plan {
-        revision: PLAN_REVISION,
+        revision: required_revision(plan),
         paths: paths.clone(),
+        path_nodes: path_nodes.clone().into_iter().collect(),
+        excluded_globs: excluded_globs.iter().map(|glob| glob.glob_text().to_vec()).collect(),
         filter: filter.as_ref().map(encode_expr),
         subqueries: subqueries.iter().map(encode_subquery).collect(),
         grouping: grouping.as_ref().map(encode_grouping),
@@ -94,6 +98,13 @@ pub fn encode(plan: &Plan) -> proto::Plan {
         caller: caller.as_ref().map(|caller| proto::Caller { name: caller.name.clone() }),
         ..encode_source(source)
     }
+}
+
+/// Returns the oldest revision that has every field which the plan sets, so that older nodes refuse
+/// only what they would get wrong.
+fn required_revision(plan: &Plan) -> u32 {
+    let needs_revision_2 = !plan.path_nodes.is_empty() || !plan.excluded_globs.is_empty();
+    if needs_revision_2 { 2 } else { 1 }
 }
 
 pub fn decode(plan: proto::Plan) -> Result<Plan, RpcError> {
@@ -121,8 +132,14 @@ pub fn decode(plan: proto::Plan) -> Result<Plan, RpcError> {
     let decode_sort_key = |proto::SortKey { expr, descending, nulls_first }| {
         Ok(SortKey { expr: decoder.decode_required(expr)?, descending, nulls_first })
     };
+    if plan.excluded_globs.len() > Plan::MAX_EXCLUDED_GLOBS {
+        return Err(malformed("a plan with too many exclusions"));
+    }
+    let decode_glob = |glob: Vec<u8>| Pattern::for_exclude(&glob).map_err(malformed);
     let plan = Plan {
         search_paths: plan.paths,
+        path_nodes: plan.path_nodes.into_iter().collect(),
+        excluded_globs: decode_all(plan.excluded_globs, decode_glob)?,
         source,
         filter: decoder.decode_optional(plan.filter)?,
         subqueries: decode_all(plan.subqueries, decode_subquery)?,
@@ -146,6 +163,12 @@ fn encode_source(source: &Source) -> proto::Plan {
         proto::Plan { table: TABLE_NAMES.encode(source.table()), ..Default::default() };
     match source {
         Source::Entries(_) | Source::Objects => {}
+        Source::FileSystems(selection)
+        | Source::FileSystemHistory(selection)
+        | Source::UsedSpaceCauses(selection) => {
+            message.includes_all_file_systems = selection.includes_all
+        }
+        Source::Writers(writers) => message.writers_millis = writers.period.as_millis() as u64,
         Source::Growth(growth) => {
             message.growth_millis = Some(growth.lookback_period.as_millis() as u64)
         }
@@ -164,6 +187,21 @@ fn encode_source(source: &Source) -> proto::Plan {
     message
 }
 
+/// Returns the source that yields a table's rows, with the parameters that the plan gives for it.
+fn decode_table_source(table: Table, plan: &proto::Plan) -> Source {
+    let mut source = table.source();
+    match &mut source {
+        Source::FileSystems(selection)
+        | Source::FileSystemHistory(selection)
+        | Source::UsedSpaceCauses(selection) => {
+            selection.includes_all = plan.includes_all_file_systems
+        }
+        Source::Writers(writers) => writers.period = Duration::from_millis(plan.writers_millis),
+        _ => {}
+    }
+    source
+}
+
 /// Returns the source of a plan. The message has no field for the source itself, since released
 /// nodes send a table and some optional fields, of which those of at most one source may be set.
 fn decode_source(plan: &proto::Plan, decoder: &ExprDecoder) -> Result<Source, RpcError> {
@@ -173,7 +211,7 @@ fn decode_source(plan: &proto::Plan, decoder: &ExprDecoder) -> Result<Source, Rp
     let is_nearest_files =
         plan.is_approximate || plan.reference_file.is_some() || sorts_by_distance;
     let source = match (plan.growth_millis, &plan.xml_elements, is_nearest_files) {
-        (None, None, false) => table.source(),
+        (None, None, false) => decode_table_source(table, plan),
         (Some(millis), None, false) => {
             Source::Growth(GrowthSource { lookback_period: Duration::from_millis(millis) })
         }

@@ -1,0 +1,1 @@
+//! Adds up everything beneath each directory.

@@ -1,0 +1,1 @@
+//! Lists the file systems of this machine.

@@ -1,0 +1,1 @@
+//! Splits a file system's used space into its causes.

@@ -1,0 +1,1 @@
+//! Shows the answer of `glance df` to people.

@@ -1,0 +1,1 @@
+//! Shows the answer of `glance df --why` to people.

@@ -1,0 +1,1 @@
+//! Tests directory_totals.

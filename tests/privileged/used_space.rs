@@ -1,0 +1,1 @@
+//! Tests used_space.
