@@ -37,10 +37,11 @@ pub use boundaries::{WalkBoundary, boundary_at};
 pub use collectors::ThreadCollectors;
 pub use context::{WalkContext, WalkControl};
 pub use file_tree::btrfs::SUBVOLUME_ROOT_INODE;
-pub use file_tree::disk::{DiskTree, is_rotational_disk};
+pub use file_tree::disk::{AUTOMOUNT_DEVICE, DiskTree, is_rotational_disk};
 pub use file_tree::listing::DirListing;
 #[cfg(any(test, feature = "lab"))]
 pub use file_tree::memory::InMemoryTree;
+pub use file_tree::path_cursor::PathCursor;
 pub use file_tree::permission_checked::PermissionCheckedTree;
 pub use file_tree::permissions::{PosixPermissions, QueryingUser};
 pub use file_tree::{FileTree, ReadDirStatus};
@@ -59,7 +60,7 @@ pub use io_errors::{describe_io_error, has_vanished};
 pub use location::{BindMount, DirLocation, StartDir};
 #[cfg(any(test, feature = "lab"))]
 pub use mounts::exports::parse as parse_exports;
-pub use mounts::table::MountTable;
+pub use mounts::table::{Mount, MountTable};
 pub use mounts::watcher::MountTableWatcher;
 pub use reader::{DirHandle, DirReader, DirVisit, may_keep_dir_open};
 pub use starts::exclusions::is_excluded;
@@ -69,3 +70,4 @@ pub use starts::resolve::UnreachablePathError;
 pub use starts::root_lookup::{ResolvedRoot, resolve_roots};
 pub use starts::roots::{DiskRowMode, Root};
 pub use thread_pool::{CORE_COUNT, PoolJob, PoolThread, ThreadPool};
+pub use watchdog::HANG_TIMEOUT;

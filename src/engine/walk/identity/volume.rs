@@ -52,7 +52,7 @@ pub struct Volume {
 impl Volume {
     /// Returns the volume at the path `real_path`, which `mount` contains. If the mount has an
     /// alias (a name shared by mounts found to show the same files), that names the file system.
-    pub(in crate::engine::walk) fn from_mount(
+    pub(in crate::engine) fn from_mount(
         mount: Option<&Mount>,
         real_path: &[u8],
         device: u64,
@@ -207,7 +207,7 @@ impl Mount {
     }
 
     /// Summarises the mount's source and type, for comparison with other mounts.
-    pub(in crate::engine::walk) fn describe_source(&self) -> MountSource {
+    pub(in crate::engine) fn describe_source(&self) -> MountSource {
         let basis =
             self.origin().map_or(VolumeNameBasis::Device, |origin| origin.volume_name_basis);
         let is_clustered = self.is_clustered();

@@ -136,6 +136,16 @@ impl MountTable {
         }
     }
 
+    /// Returns every mount, including those that later mounts hide.
+    pub fn all_mounts(&self) -> &[Mount] {
+        &self.all_mounts
+    }
+
+    /// Returns the mounts that no other mount hides, in no particular order.
+    pub fn visible_mounts(&self) -> impl Iterator<Item = &Mount> {
+        self.visible_index_by_mount_point.values().map(|&index| &self.all_mounts[index])
+    }
+
     /// Returns the mount that contains the path `real_path`. `id` is the mount id from `statx`, which
     /// kernels before 5.8 do not report.
     pub fn mount_containing(&self, real_path: &[u8], id: Option<u64>) -> Option<&Mount> {
