@@ -52,10 +52,8 @@ impl Plan {
         if matches!(self.source, Source::XmlElements(_)) && !shorthand::is_find_plan(self) {
             return Err(PlanError::UnsupportedXmlQuery);
         }
-        if !self
-            .exprs_including_subqueries()
-            .all(|expr| expr.reads_only_columns(self.source.schema()))
-        {
+        let columns = [self.source.schema(), self.source.internal_columns()].concat();
+        if !self.exprs_including_subqueries().all(|expr| expr.reads_only_columns(&columns)) {
             return Err(PlanError::ColumnNotInSchema);
         }
         let hard_link_sums = self

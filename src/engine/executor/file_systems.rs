@@ -1,20 +1,116 @@
 //! Runs a plan over the file systems of this machine.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::machine::Executor;
-use crate::engine::walk::WalkControl;
-use crate::query::{
-    FileSystemSelection, NodeReport, PartialResult, Plan, QueryError, run_plan_over_records,
+use super::share::QueryShare;
+use crate::base::path;
+use crate::engine::file_systems::{
+    FileSystemListing, FileSystemRequest, FileSystemUsage, MountedFileSystem, list_file_systems,
 };
+use crate::engine::walk::WalkControl;
+use crate::query::{Column, PartialResult, Plan, QueryError, Record, Value, run_plan_over_records};
 
+/// Returns this machine's partial result for `glance df` or the table `filesystems`.
 pub fn run(
     executor: &Executor,
-    _selection: FileSystemSelection,
     plan: &Arc<Plan>,
+    share: &QueryShare,
     control: &mut WalkControl<'_>,
 ) -> Result<PartialResult, QueryError> {
-    let mut partial = run_plan_over_records(plan, [], control.emit_rows);
-    partial.add_node_report(NodeReport::for_answering_node(&executor.node_name));
+    let listing = list_for_plan(executor, plan, share, control)?;
+    let needs_identity = plan.reads_column_where(|column| column == Column::FileSystemIdentity);
+    let records = listing.file_systems.iter().map(|file_system| {
+        let record = file_system_record(executor, file_system);
+        if !needs_identity {
+            return record;
+        }
+        let identity = file_system.identity(executor.roots(), &listing.mount_table);
+        record.with(Column::FileSystemIdentity, Value::text(identity.encode()))
+    });
+    let mut partial = run_plan_over_records(plan, records, control.emit_rows);
+    listing.add_to_partial(&mut partial, &executor.node_name);
     Ok(partial)
+}
+
+/// Lists the file systems that a plan selects on this machine, as its caller may see them.
+///
+/// `share` names, by their mount points, the file systems that another node answers for. They are
+/// left out.
+pub(super) fn list_for_plan(
+    executor: &Executor,
+    plan: &Plan,
+    share: &QueryShare,
+    control: &WalkControl<'_>,
+) -> Result<FileSystemListing, QueryError> {
+    let (path_indexes, paths): (Vec<u32>, Vec<Vec<u8>>) = plan
+        .search_paths_on(&executor.node_name)
+        .map(|(index, path)| (index, path.to_vec()))
+        .unzip();
+    if paths.is_empty() && !plan.search_paths.is_empty() {
+        // Every path was given for another node.
+        return Ok(FileSystemListing::default());
+    }
+    let viewer = executor.operator_policy.viewer_unless_operator(plan.unprivileged_caller.as_ref());
+    let request = FileSystemRequest {
+        paths,
+        includes_all: plan.source.file_system_selection().unwrap_or_default().includes_all,
+        excluded_globs: plan.excluded_globs.clone(),
+        viewer: viewer.map(Arc::new),
+        // A mount that hangs must leave time to answer for the others.
+        deadline: control.deadline.map(halfway_to),
+    };
+    let mut listing = list_file_systems(&request)?;
+
+    let found = listing.found_path_indexes.iter().map(|&found| path_indexes[found as usize]);
+    listing.found_path_indexes = found.collect::<BTreeSet<u32>>();
+    listing.file_systems.retain(|file_system| {
+        let mut mounts = file_system.mounts.iter();
+        mounts.all(|mount| share.includes_path_in_root(&mount.mount_point, None))
+    });
+    // An operator expects a node to show every disk, while `--local` shows what GNU `df` would.
+    if executor.roots.is_some() && request.viewer.is_none() {
+        for mount_point in &listing.forbidden_mount_points {
+            listing.warnings.push(format!(
+                "{}:{} is left out, since the user that glanced runs as may not reach it.",
+                executor.node_name,
+                path::as_std_path(mount_point).display()
+            ));
+        }
+    }
+    Ok(listing)
+}
+
+fn halfway_to(deadline: Instant) -> Instant {
+    let now = Instant::now();
+    now + deadline.saturating_duration_since(now) / 2
+}
+
+fn file_system_record(executor: &Executor, file_system: &MountedFileSystem) -> Record {
+    let MountedFileSystem { mount, usage, .. } = file_system;
+    let number_or_null = |number: Option<f64>| number.map_or(Value::Null, Value::from_f64);
+    usage_record(executor, file_system, usage)
+        .with(Column::Type, Value::text(mount.file_system_type.as_str()))
+        .with(Column::Percent, number_or_null(usage.percent()))
+        .with(Column::InodesPercent, number_or_null(usage.inodes_percent()))
+        .with(Column::Device, Value::text(mount.source.as_str()))
+        .with(Column::DeviceId, Value::text(mount.device.as_str()))
+}
+
+/// Returns a record with the columns that the file systems and their history have in common.
+pub(super) fn usage_record(
+    executor: &Executor,
+    file_system: &MountedFileSystem,
+    usage: &FileSystemUsage,
+) -> Record {
+    Record::default()
+        .with(Column::Node, Value::text(executor.node_name.as_str()))
+        .with(Column::Mount, Value::text(file_system.mount.mount_point.as_slice()))
+        .with(Column::Size, usage.size)
+        .with(Column::Used, usage.used)
+        .with(Column::Available, usage.available)
+        .with(Column::Inodes, usage.inodes)
+        .with(Column::InodesUsed, usage.inodes_used)
 }

@@ -41,7 +41,7 @@ impl Executor {
         control: &mut WalkControl<'_>,
     ) -> Result<PartialResult, QueryError> {
         match &plan.source {
-            Source::FileSystems(selection) => file_systems::run(self, *selection, plan, control),
+            Source::FileSystems(_) => file_systems::run(self, plan, share, control),
             Source::FileSystemHistory(selection) => {
                 file_system_history::run(self, *selection, plan, control)
             }

@@ -59,6 +59,14 @@ impl FileSystemIdentity {
         }
     }
 
+    pub fn encode(&self) -> Vec<u8> {
+        serde_json::to_vec(self).expect("an identity is plain data")
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        serde_json::from_slice(bytes).ok()
+    }
+
     pub fn size(&self) -> u64 {
         self.usage.size
     }

@@ -18,8 +18,10 @@ use super::persistent_id::{id_from_mount_table, read_id_on_disk};
 use super::usage::FileSystemUsage;
 use crate::base::path;
 use crate::base::timed_calls::{ProvisionalResult, run_concurrently};
-use crate::engine::walk::{HANG_TIMEOUT, Mount, MountTable, QueryingUser, Root, describe_io_error};
-use crate::query::{NodeReport, PartialResult, PathProblem, QueryError};
+use crate::engine::walk::{
+    HANG_TIMEOUT, Mount, MountTable, QueryingUser, Root, Volume, describe_io_error, is_excluded,
+};
+use crate::query::{NodeReport, PartialResult, PathProblem, Pattern, QueryError};
 
 /// Says which file systems to list, and for whom.
 #[derive(Clone, Default)]
@@ -29,6 +31,8 @@ pub struct FileSystemRequest {
     pub paths: Vec<Vec<u8>>,
     /// Whether to list file systems in memory, read-only images and overlays too.
     pub includes_all: bool,
+    /// Without paths, the mount points that match one of these, or lie beneath a match, are skipped.
+    pub excluded_globs: Vec<Pattern>,
     /// The user whose permissions limit the listing, or `None` for one who may see everything.
     pub viewer: Option<Arc<QueryingUser>>,
     /// When to give up on a mount, if that is sooner than the limit for one call.
@@ -58,10 +62,11 @@ impl MountedFileSystem {
                 continue;
             }
             identity.holds_root = true;
-            // Through `shared-as`, a server's root has the name under which its clients mount it.
+            // A root has another name than its mount if the configuration gives it `shared-as`.
+            let undeclared = Volume::from_mount(Some(root_mount), &root.real_path, 0);
             if let Some(volume) = &root.volume
                 && !volume.is_named_by_device()
-                && root_mount.origin().is_none()
+                && *volume != undeclared
             {
                 identity.add_shared_name(volume.clone());
             }
@@ -76,12 +81,15 @@ impl MountedFileSystem {
 }
 
 /// The file systems that a request selects, and those that could not be measured.
+#[derive(Default)]
 pub struct FileSystemListing {
     pub file_systems: Vec<MountedFileSystem>,
     /// The mounts and paths that hang or fail.
     pub problems: Vec<PathProblem>,
     /// The mount points that this process may not reach. GNU `df` passes over those too.
     pub forbidden_mount_points: Vec<Vec<u8>>,
+    /// Sentences about the listing that do not make it incomplete.
+    pub warnings: Vec<String>,
     /// The indexes of those of the request's paths that exist, or may exist.
     pub found_path_indexes: BTreeSet<u32>,
     pub mount_table: Arc<MountTable>,
@@ -100,6 +108,9 @@ impl FileSystemListing {
                 let path = path::as_std_path(&problem.path).display();
                 report.add_warning(format!("Cannot read {node_name}:{path}: {}.", problem.reason));
             }
+        }
+        for warning in &self.warnings {
+            report.add_warning(warning.clone());
         }
         partial.add_node_report(report);
         partial.found_path_indexes.extend(&self.found_path_indexes);
@@ -121,15 +132,12 @@ pub fn list_file_systems(request: &FileSystemRequest) -> Result<FileSystemListin
         deadline: request.deadline.map_or(hang_deadline, |deadline| deadline.min(hang_deadline)),
     });
     let mut listing = FileSystemListing {
-        file_systems: Vec::new(),
-        problems: Vec::new(),
-        forbidden_mount_points: Vec::new(),
-        found_path_indexes: BTreeSet::new(),
         mount_table: lister.mount_table.clone(),
+        ..FileSystemListing::default()
     };
 
     let outcomes = if request.paths.is_empty() {
-        lister.measure_all_devices(request.includes_all)
+        lister.measure_all_devices(request)
     } else {
         lister.measure_paths(&request.paths)
     };
@@ -240,12 +248,15 @@ struct FileSystemLister {
 impl FileSystemLister {
     fn measure_all_devices(
         self: &Arc<Self>,
-        includes_all: bool,
+        request: &FileSystemRequest,
     ) -> std::io::Result<Vec<Measurement>> {
-        let last_kind = if includes_all { FileSystemKind::View } else { FileSystemKind::Real };
+        let last_kind =
+            if request.includes_all { FileSystemKind::View } else { FileSystemKind::Real };
         let mut calls = Vec::new();
-        for (index, mounts) in self.mounts_by_device.values().enumerate() {
-            if FileSystemKind::of(&mounts[0]) > last_kind {
+        for mounts in self.mounts_by_device.values() {
+            let mut mounts = mounts.clone();
+            mounts.retain(|mount| !is_excluded(&request.excluded_globs, &mount.mount_point, b"/"));
+            if mounts.first().is_none_or(|mount| FileSystemKind::of(mount) > last_kind) {
                 continue;
             }
             // A viewer learns of a mount that hangs only once it is known that they may reach it.
@@ -257,7 +268,7 @@ impl FileSystemLister {
             };
             let lister = self.clone();
             let call = move |if_late: &ProvisionalResult<Measurement>| {
-                lister.measure_device(&lister.mounts_by_device[index], if_late)
+                lister.measure_device(&mounts, if_late)
             };
             calls.push((if_late, call));
         }

@@ -101,6 +101,11 @@ columns! {
     InodesUsed("inodes_used", Number, NONE, None),
     BytesPerDay("bytes_per_day", Bytes, NONE, None),
     DaysLeft("days_left", Number, NONE, None),
+    InodesPercent("inodes_percent", Number, NONE, None),
+    RunsOutOf("runs_out_of", Text, NONE, None),
+    Device("device", Text, NONE, None),
+    DeviceId("device_id", Text, NONE, None),
+    FileSystemIdentity("file_system_identity", Text, NONE, None),
     Time("time", Time, NONE, None),
 
     // The columns of the causes of used space.
@@ -113,6 +118,10 @@ columns! {
     BytesPerSecond("bytes_per_second", Bytes, NONE, None),
     Pid("pid", Number, NONE, None),
     Command("command", Text, NONE, None),
+    User("user", Text, NONE, None),
+    Container("container", Text, NONE, None),
+    OtherProcesses("other_processes", Text, NONE, None),
+    Deleted("deleted", Bool, NONE, None),
 }
 
 impl Column {

@@ -14,7 +14,14 @@ pub const SCHEMA: &[Column] = &[
     Column::InodesUsed,
     Column::BytesPerDay,
     Column::DaysLeft,
+    Column::InodesPercent,
+    Column::RunsOutOf,
+    Column::Device,
+    Column::DeviceId,
 ];
+
+/// The column through which the coordinator finds the file systems that nodes share.
+pub const INTERNAL_COLUMNS: &[Column] = &[Column::FileSystemIdentity];
 
 /// Which of a machine's file systems a query covers when it names no path.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

@@ -63,6 +63,24 @@ impl Source {
         }
     }
 
+    /// Returns the further columns that nodes may ask each other for, but that SQL cannot name.
+    pub fn internal_columns(&self) -> &'static [Column] {
+        match self {
+            Self::FileSystems(_) => file_systems::INTERNAL_COLUMNS,
+            _ => &[],
+        }
+    }
+
+    /// Returns which file systems the source covers, if each of its rows is about one of them.
+    pub fn file_system_selection(&self) -> Option<FileSystemSelection> {
+        match self {
+            Self::FileSystems(selection)
+            | Self::FileSystemHistory(selection)
+            | Self::UsedSpaceCauses(selection) => Some(*selection),
+            _ => None,
+        }
+    }
+
     /// Returns the columns of `SELECT *`.
     pub fn wildcard_columns(&self) -> &'static [Column] {
         match self {
