@@ -1,1 +1,28 @@
-//! Finds the files that processes hold open.
+//! Finds the regular files that this machine's processes hold open or have mapped, as `lsof` does.
+//!
+//! [`scan_open_files`] reads `/proc`, and returns each file once with all the processes that hold
+//! it. It also says what it could not see, and which right that would take.
+//!
+//! | module | its job |
+//! | --- | --- |
+//! | [`scan`] | Runs the stages of a scan, and merges the references to each file. |
+//! | [`process`], [`container`] | List the processes, and describe one. |
+//! | [`references`] | Lists the descriptors and the mappings of a process. |
+//! | [`file_status`] | Reads the attributes of a file without asking a file server. |
+//! | [`locator`], [`overlay`] | Find the disk that holds a file, and its paths on this machine. |
+//! | [`gaps`] | Describes what a scan has missed. |
+//! | [`timed_steps`] | Runs calls that may hang on a thread that can be abandoned. |
+
+mod container;
+mod file_status;
+mod gaps;
+mod locator;
+mod overlay;
+mod process;
+mod references;
+mod scan;
+mod timed_steps;
+
+pub use process::Process;
+pub use references::FileSelection;
+pub use scan::{Holder, OpenFile, OpenFileScan, scan_open_files};
