@@ -230,6 +230,10 @@ impl BlockHeader {
             && self.column_locations.is_sorted_by_key(|column| column.end_offset)
     }
 
+    pub fn has_hard_linked_files(&self) -> bool {
+        self.allocated_and_apparent_bytes.is_none()
+    }
+
     pub fn body_length(&self) -> usize {
         self.column_locations[COLUMN_COUNT - 1].end_offset as usize
     }

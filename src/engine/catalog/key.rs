@@ -48,6 +48,11 @@ pub fn self_and_ancestors(dir: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::successors(Some(dir), |dir| memchr::memrchr(0, dir).map(|end| &dir[..end]))
 }
 
+/// Returns the key of the deepest directory that is at or above both directories.
+pub fn common_ancestor<'a>(one: &'a [u8], other: &[u8]) -> &'a [u8] {
+    self_and_ancestors(one).find(|ancestor| is_within(other, ancestor)).unwrap_or_default()
+}
+
 /// Returns how many levels below the root the directory lies.
 pub fn dir_depth(dir: &[u8]) -> u32 {
     memchr::memchr_iter(0, dir).count() as u32

@@ -52,7 +52,7 @@ pub use follower::{CatalogEntry, CatalogFollower};
 pub use growth::query_growth;
 #[cfg(any(test, feature = "lab"))]
 pub use inspect::inspect_catalog_files;
-pub use scan::{sample_with_baseline, scan_catalogs};
+pub use scan::{sample_with_baseline, scan_catalogs, scan_directory_totals};
 pub use set::{CatalogHealth, CatalogSet};
 pub use settings::CatalogSettings;
 pub use view::{CatalogQuery, CatalogView};

@@ -193,6 +193,12 @@ impl<'a> Execution<'a> {
         self.catalog_partial_results.merge_into_answer(live)
     }
 
+    /// Returns the context for a walk that reads the start directories with another plan.
+    pub fn into_walk_context(self, plan: Arc<Plan>) -> WalkContext<PermissionCheckedTree> {
+        let tree = PermissionCheckedTree::new(self.viewer);
+        WalkContext::new(tree, plan, &self.executor.node_name, self.located_paths, self.excludes)
+    }
+
     /// Returns the views of the catalogs that were too old to answer, if a sample of the disk can
     /// start from their totals and estimate only what has changed. That takes a catalog for every
     /// start directory.

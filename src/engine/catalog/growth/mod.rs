@@ -15,10 +15,14 @@ use super::history::{HistoryEpoch, UsageDelta, UsageSumKey};
 use super::key;
 use super::view::{CatalogQuery, CatalogView};
 use crate::base::path;
+use crate::engine::walk::is_excluded;
 use crate::query::shorthand::{self, SizeMeasure};
 use crate::query::{
     Collector, Entry, EntryKind, HardLinkCounting, InodeAttributes, NodeReport, PartialResult,
 };
+
+/// Stands for a file's name without its extension. Only a wildcard is likely to match it.
+const UNKNOWN_FILE_STEM: &[u8] = b"\x01";
 
 /// Adds up what has changed beneath the views during the last `period`. The history groups changes
 /// into spans of time (epochs), and one that straddles the start of the period counts in full.
@@ -145,6 +149,7 @@ impl<'a> GrowthAccumulator<'a> {
                 let Some(relative_key) = source.to_relative_key(dir) else { continue };
                 if directory.is_subdir_forbidden_or_skipped(&relative_key)
                     || key::self_and_ancestors(dir).any(|dir| once_forbidden_dirs.contains(dir))
+                    || self.is_excluded_by_plan(directory, &relative_key, ext)
                     || inner_sources
                         .iter()
                         .any(|inner| key::is_within(&relative_key, &inner.subtree_relative_key))
@@ -166,6 +171,25 @@ impl<'a> GrowthAccumulator<'a> {
             }
         }
         now.duration_since(covered_since).unwrap_or_default()
+    }
+
+    /// Returns whether the plan's `--exclude` leaves out the files with this extension in the
+    /// subdirectory with `relative_key`. The history has no names of files, so of the patterns for
+    /// files only those such as `*.log` can match.
+    fn is_excluded_by_plan(
+        &self,
+        directory: &GrowthQueryDir<'_>,
+        relative_key: &[u8],
+        ext: &[u8],
+    ) -> bool {
+        let excludes = &self.query.plan.excluded_globs;
+        if excludes.is_empty() {
+            return false;
+        }
+        let mut file_path = key::dir_key_to_path(&directory.display_path, relative_key);
+        let dot: &[u8] = if ext.is_empty() { b"" } else { b"." };
+        path::push(&mut file_path, &[UNKNOWN_FILE_STEM, dot, ext].concat());
+        is_excluded(excludes, &file_path, &directory.display_path)
     }
 
     /// Adds a change as if it were one file with the given extension and attributes, in the

@@ -5,8 +5,9 @@
 
 use std::sync::Arc;
 
+use super::block_task::BlockTask;
 use super::driver::scan_catalogs;
-use super::reader::{BlockPlanEvaluator, BlockTask, SubqueryMatchMasksByDir};
+use super::reader::{BlockPlanEvaluator, SubqueryMatchMasksByDir};
 use super::scan_plan::CatalogScanPlan;
 use crate::engine::catalog::block::{BlockColumn, CatalogDamaged};
 use crate::engine::catalog::decoded_block::{DecodedBlock, intersect_ranges};

@@ -4,7 +4,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::reader::{BlockPlanEvaluator, BlockTask, SubqueryMatchMasksByDir};
+use super::block_task::BlockTask;
+use super::reader::{BlockPlanEvaluator, SubqueryMatchMasksByDir};
 use super::scan_plan::CatalogScanPlan;
 use crate::engine::catalog::block::CatalogDamaged;
 use crate::engine::catalog::view::{CatalogQuery, CatalogView, VisibleRows};
@@ -114,15 +115,21 @@ impl CatalogScan<'_, '_> {
         }
         let mut report = NodeReport::for_answering_node(self.scan_plan.node_name);
         let mut tasks = Vec::new();
+        let mut path_buffer = Vec::new();
         let has_subqueries = self.scan_plan.has_subqueries();
         for (view_index, (view, visible)) in views.iter().zip(&visible_by_view).enumerate() {
             self.report_unread_paths(visible, &mut report);
             report.add_catalog_age(view.catalog_age);
             for range in &visible.ranges {
                 for block in view.snapshot.blocks_overlapping(range) {
-                    // A subquery may match entries whose names the outer query does not.
-                    if has_subqueries || self.scan_plan.may_match_block(block) {
-                        tasks.push(BlockTask { view_index, key_range: range, block });
+                    let task = BlockTask { view_index, key_range: range, block };
+                    let mut may_hold_rows = || {
+                        self.scan_plan.may_match_block(block)
+                            && self.scan_plan.may_select_paths_of(task, view, &mut path_buffer)
+                    };
+                    // A subquery may match entries that the outer query does not.
+                    if has_subqueries || may_hold_rows() {
+                        tasks.push(task);
                     }
                 }
             }
@@ -205,7 +212,7 @@ impl CatalogScan<'_, '_> {
         };
         let decoded_block_count = tasks
             .iter()
-            .filter(|task| !scan_plan.can_likely_answer_from_header(task.block))
+            .filter(|&&task| scan_plan.usage_from_header(task, &views[task.view_index]).is_none())
             .count();
         let wanted_thread_count = decoded_block_count / MIN_BLOCKS_PER_THREAD;
         let extra_thread_count =

@@ -1,31 +1,25 @@
 //! Evaluates a query's plan on one block of a catalog, decoding no more columns than the plan needs.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
+use super::block_task::BlockTask;
 use super::scan_plan::CatalogScanPlan;
 use super::sums::{SizeSumPlan, SizeTotals};
+use super::usage::{SeparateRows, UsageSums};
 use crate::base::path;
-use crate::engine::catalog::block::{BlockColumn, CatalogBlock, CatalogDamaged};
+use crate::engine::catalog::block::{BlockColumn, CatalogDamaged};
 use crate::engine::catalog::decoded_block::{DecodedBlock, intersect_ranges};
-use crate::engine::catalog::key::{self, RowKey, RowRange};
+use crate::engine::catalog::key::{self, RowKey};
 use crate::engine::catalog::view::CatalogView;
+use crate::query::shorthand::SizeMeasure;
 use crate::query::{AttributeMask, Collector, Entry, EntryKind, InodeAttributes};
 
 /// Maps the index of a view and a directory key to a bit mask of the plan's `EXISTS` subqueries that
 /// some entry in that directory matches.
 pub type SubqueryMatchMasksByDir = HashMap<(usize, Vec<u8>), u64>;
-
-/// The unit of work in a catalog scan, which is the rows of one block that lie in a range.
-#[derive(Clone, Copy)]
-pub struct BlockTask<'a> {
-    pub view_index: usize,
-    pub key_range: &'a RowRange,
-    pub block: &'a Arc<CatalogBlock>,
-}
 
 /// One thread's reader of catalog blocks, with buffers that it reuses from block to block.
 pub struct BlockPlanEvaluator<'a> {
@@ -100,6 +94,9 @@ impl<'a> BlockPlanEvaluator<'a> {
             return Ok(());
         }
         let rows = self.decoded_block.set_block_and_locate_range(task.block, task.key_range)?;
+        if let Some((answer_depth, measure)) = self.scan_plan.du_depth_and_measure {
+            return self.collect_usage_of_each_dir(task, rows, answer_depth, measure, collector);
+        }
         let candidates = self.find_rows_with_required_substring()?;
         if candidates.as_ref().is_some_and(Vec::is_empty) {
             return Ok(());
@@ -187,37 +184,56 @@ impl<'a> BlockPlanEvaluator<'a> {
         task: BlockTask<'_>,
         collector: &mut Collector,
     ) -> bool {
-        let BlockTask { view_index, key_range: range, block } = task;
-        let view = &self.views[view_index];
-        let header = &block.header;
-        let Some((answer_depth, measure)) = self.scan_plan.du_depth_and_measure else {
-            return false;
-        };
-        let Some(disk_usage) = header.allocated_and_apparent_bytes else { return false };
-        if block.first_key() < range.start() || range.end() <= block.last_key() {
-            return false;
-        }
-        let (first_dir, _) = block.first_key();
-        let (last_dir, _) = block.last_key();
-        let levels_below_start =
-            answer_depth.saturating_sub(view.start_dir.depth_below_queried_path);
-        let answer_key_depth =
-            key::dir_depth(&view.start_dir_key).saturating_add(levels_below_start);
-        let answer_dir = key::dir_depth(first_dir)
-            .checked_sub(answer_key_depth)
-            .and_then(|levels_up| key::self_and_ancestors(first_dir).nth(levels_up as usize));
-        if !answer_dir.is_some_and(|answer_dir| key::is_within(last_dir, answer_dir)) {
-            return false;
-        }
-
-        let depth = view.write_display_path(first_dir, &mut self.path_buffer);
-        let no_attributes = InodeAttributes::default();
-        let entry =
-            self.scan_plan.make_entry(&self.path_buffer, depth, EntryKind::Dir, &no_attributes);
-        let bytes = (disk_usage[measure as usize], header.row_count.into());
-        let files = (header.file_count.into(), header.file_count.into());
-        collector.add_precomputed_totals(&entry, [bytes, files]);
+        let view = &self.views[task.view_index];
+        let Some(sums) = self.scan_plan.usage_from_header(task, view) else { return false };
+        let depth = view.write_display_path(task.enclosing_dir_key(view), &mut self.path_buffer);
+        self.scan_plan.add_usage_to_dir(&self.path_buffer, depth, &sums, collector);
         true
+    }
+
+    /// Adds the rows to a `du` answer one directory at a time. Only hard-linked files, and directories
+    /// that have their own row in the answer, are added one by one.
+    fn collect_usage_of_each_dir(
+        &mut self,
+        task: BlockTask<'_>,
+        rows: Range<usize>,
+        answer_depth: u32,
+        measure: SizeMeasure,
+        collector: &mut Collector,
+    ) -> Result<(), CatalogDamaged> {
+        let view = &self.views[task.view_index];
+        let has_hard_links = task.block.header.has_hard_linked_files();
+        let block = &mut self.decoded_block;
+        block.load_column(BlockColumn::Dirs)?;
+        block.load_column(BlockColumn::Types)?;
+        block.load_attributes(match measure {
+            SizeMeasure::Allocated => AttributeMask::ALLOCATED,
+            SizeMeasure::Apparent => AttributeMask::SIZE,
+        })?;
+        if has_hard_links {
+            block.load_attributes(AttributeMask::LINKS | AttributeMask::INODE)?;
+        }
+        let mut separate_rows = Vec::new();
+        for (dir, dir_rows) in block.dirs_with_row_ranges() {
+            let dir_rows = intersect_ranges(&dir_rows, &rows);
+            if dir_rows.is_empty() {
+                continue;
+            }
+            let depth = view.write_display_path(dir, &mut self.path_buffer);
+            let separate =
+                SeparateRows { subdirs: depth < answer_depth, hard_links: has_hard_links };
+            let sums = UsageSums::of_rows(block, dir_rows, measure, separate, &mut separate_rows);
+            if sums.row_count > 0 {
+                self.scan_plan.add_usage_to_dir(&self.path_buffer, depth, &sums, collector);
+            }
+        }
+        if separate_rows.is_empty() {
+            return Ok(());
+        }
+        self.load_types_and_attributes(task.view_index, AttributeMask::NONE)?;
+        self.for_each_entry(task.view_index, rows, Some(&separate_rows), |_, entry| {
+            collector.add_entry(&entry);
+        })
     }
 
     /// Finds the rows whose names contain the plan's required substring, with one search of all the

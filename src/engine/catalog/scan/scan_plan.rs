@@ -4,13 +4,17 @@ use std::sync::Arc;
 
 use memchr::memmem::Finder;
 
+use super::block_task::BlockTask;
 use super::sums::SizeSumPlan;
+use super::usage::UsageSums;
 use crate::base::path;
 use crate::engine::catalog::block::CatalogBlock;
+use crate::engine::catalog::key;
 use crate::engine::catalog::ngram_filter::NgramFilter;
+use crate::engine::catalog::view::CatalogView;
 use crate::query::shorthand::{self, SizeMeasure};
 use crate::query::{
-    Entry, EntryKind, EntrySelector, Expr, GroupKeys, InodeAttributes, PathDetail, Plan,
+    Collector, Entry, EntryKind, EntrySelector, Expr, GroupKeys, InodeAttributes, PathDetail, Plan,
 };
 
 /// A query's plan, with what a scan of a catalog needs to know about it.
@@ -90,10 +94,52 @@ impl<'a> CatalogScanPlan<'a> {
         block.header.name_filter.has_all_bits(&self.required_ngram_filter_bits)
     }
 
-    /// Returns whether the totals in the block's header will probably do, so that it need not be read.
-    pub fn can_likely_answer_from_header(&self, block: &CatalogBlock) -> bool {
-        self.du_depth_and_measure.is_some_and(|(depth, _)| depth <= 1)
-            && block.header.allocated_and_apparent_bytes.is_some()
+    /// Returns whether the plan's conditions on path and depth allow any of the task's rows. `path`
+    /// is a buffer for this function to use.
+    pub fn may_select_paths_of(
+        &self,
+        task: BlockTask<'_>,
+        view: &CatalogView,
+        path: &mut Vec<u8>,
+    ) -> bool {
+        if self.plan.filter.is_none() {
+            return true;
+        }
+        let enclosing_dir = task.enclosing_dir_key(view);
+        let depth = view.write_display_path(enclosing_dir, path);
+        // A directory's own entries are stored before all deeper ones. If the block begins after
+        // them, its rows are at least one level further down.
+        let (first_dir, _) = task.block.first_key();
+        let skipped_levels = u32::from(first_dir > enclosing_dir);
+        self.selector.may_select_below(path, depth + skipped_levels)
+    }
+
+    /// Returns the totals in the block's header, if the whole block falls within one row of a `du`
+    /// answer, so that it need not be read.
+    pub fn usage_from_header(&self, task: BlockTask<'_>, view: &CatalogView) -> Option<UsageSums> {
+        let (answer_depth, measure) = self.du_depth_and_measure?;
+        let header = &task.block.header;
+        let bytes = header.allocated_and_apparent_bytes?[measure as usize];
+        let relative_key = &task.enclosing_dir_key(view)[view.start_dir_key.len()..];
+        let depth = view.start_dir.depth_below_queried_path + key::dir_depth(relative_key);
+        (depth >= answer_depth && task.covers_whole_block()).then(|| UsageSums {
+            bytes,
+            row_count: header.row_count.into(),
+            file_count: header.file_count.into(),
+        })
+    }
+
+    /// Adds totals to the row of a `du` answer that counts the directory at `dir`.
+    pub fn add_usage_to_dir(
+        &self,
+        dir: &[u8],
+        depth: u32,
+        sums: &UsageSums,
+        collector: &mut Collector,
+    ) {
+        let no_attributes = InodeAttributes::default();
+        let entry = self.make_entry(dir, depth, EntryKind::Dir, &no_attributes);
+        collector.add_precomputed_totals(&entry, sums.sum_and_count_per_aggregate());
     }
 
     pub fn make_entry<'e>(
