@@ -22,6 +22,8 @@ pub enum CoordinatorError {
     UnknownNodeName(#[from] UnknownNodeName),
     #[error("no node matches {0:?}; `glance status` lists them")]
     NoNodeMatchesGlob(String),
+    #[error("a path is on {0}, which --node leaves out; drop --node, or add --node {0}")]
+    PathOnUnselectedNode(String),
     #[error("none of these nodes reads XML documents; start glanced with --xml, or use --local")]
     NoNodeReadsXml,
     #[error("no root at {0:?} has its XML documents read; set xml = true for it, or use --local")]

@@ -15,6 +15,7 @@ mod file_systems;
 mod fingerprints;
 mod local_query;
 mod network_mounts;
+mod node_paths;
 mod objects;
 mod per_user_limit;
 mod query;

@@ -10,6 +10,7 @@ use super::reply_sink::ReplySink;
 use crate::base::path;
 use crate::cluster::membership::{Member, NodeId};
 use crate::coordinator::error::{CoordinatorError, Result};
+use crate::engine::walk::is_excluded;
 use crate::query::{
     Collector, Entry, EntryKind, EvalInput, HardLinkCounting, InodeAttributes, NodeReport,
     PartialResult, Plan, QueryError,
@@ -100,6 +101,9 @@ fn collect_if_matching(
     let size = object.size.unwrap_or(0);
     let modified_nanos = i128::from(object.modified) * 1000;
     let key = object.key.as_bytes();
+    if is_excluded(&plan.excluded_globs, &path::join(b"/", key), b"/") {
+        return;
+    }
     let attributes = InodeAttributes {
         size,
         allocated_bytes: size,

@@ -10,6 +10,7 @@ use super::fan_out::{FanOut, QueryRouter, SharesByNode};
 use super::file_systems::query_records;
 use super::fingerprints::FingerprintCollector;
 use super::network_mounts::assign_readers_to_offered_paths;
+use super::node_paths::keep_members_with_paths;
 use super::objects::query_all_objects;
 use super::reply_sink::ReplySink;
 use super::shared_roots::SharedRootAnalysis;
@@ -33,7 +34,7 @@ impl QueryCoordinator {
     /// Runs a plan on the nodes whose names match `node_globs`, or on all nodes if that is empty.
     pub async fn run_query(
         &self,
-        plan: Arc<Plan>,
+        mut plan: Arc<Plan>,
         node_globs: &[String],
         sink: ReplySink,
     ) -> Result<PartialResult> {
@@ -41,6 +42,7 @@ impl QueryCoordinator {
         peers.ensure_not_removed()?;
         let roster = peers.membership.roster();
         let mut members = select_members(&roster, node_globs)?;
+        keep_members_with_paths(&mut plan, &roster, &mut members)?;
         if matches!(plan.source, Source::Objects) {
             return query_all_objects(&self.store, peers.local_id, plan, &members, sink).await;
         }
@@ -78,8 +80,7 @@ impl QueryCoordinator {
             let remaining = limit.saturating_sub(started.elapsed()).max(Duration::from_millis(1));
             Arc::make_mut(&mut plan).budget.timeout = Some(remaining);
         }
-        let (mut assignment, shares) =
-            SharedReadAssignment::assign(renamed_members.clone(), &plan.search_paths);
+        let (mut assignment, shares) = SharedReadAssignment::assign(renamed_members.clone(), &plan);
         let shares: SharesByNode =
             shares.into_iter().filter(|(_, share)| *share != QueryShare::ALL).collect();
 
@@ -144,7 +145,7 @@ fn add_member_path_coverage(
         // The node was ruled out by its summary, which also said which paths it has.
         Some(NodeReport { status: AnswerStatus::Skipped, catalog_age: Some(_), .. }) => {}
         _ => {
-            for (position, queried) in (0..).zip(&plan.search_paths) {
+            for (position, queried) in plan.search_paths_on(&member.name) {
                 if !is_operator || member.has_root_overlapping(queried) {
                     merged.found_path_indexes.insert(position);
                 }

@@ -79,7 +79,7 @@ pub fn required_action(request: &RpcRequest) -> Action {
         RpcRequest::ClusterStatus { .. } if request.status_options().include_workers => {
             Action::ReadStatusDetails
         }
-        RpcRequest::ClusterStatus { .. } => Action::ReadStatus,
+        RpcRequest::ClusterStatus { .. } | RpcRequest::MemberNames => Action::ReadStatus,
         RpcRequest::AuthToken { valid: Some(_), revoke: false } => Action::CreateWebLink,
         RpcRequest::AuthToken { .. } => Action::ManageTokens,
         RpcRequest::IssueInvite { .. } => Action::CreateInvite,

@@ -353,6 +353,7 @@ fn new_executor(
 ) -> Executor {
     let without_roots = Executor {
         node_name: node_name.into(),
+        labels: config.labels.clone(),
         excludes: config.excludes.clone(),
         catalogs: indexes.catalogs.clone(),
         similarity_indexers: indexes.similarity_indexers.clone(),

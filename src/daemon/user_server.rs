@@ -107,6 +107,11 @@ impl UserServer {
                 }
                 Ok(RpcReply::ClusterStatus(status))
             }
+            RpcRequest::MemberNames => {
+                let roster = self.coordinator.router.peers.membership.roster();
+                let names = roster.members().map(|member| member.name.clone());
+                Ok(RpcReply::MemberNames(names.collect()))
+            }
             RpcRequest::AuthToken { valid: Some(validity), revoke } => {
                 Ok(RpcReply::InviteOrAuthToken(
                     self.auth_tokens.create_web_link(&user, validity, revoke)?,

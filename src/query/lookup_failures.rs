@@ -19,9 +19,11 @@ pub fn run_checking_account_lookups(
         .as_ref()
         .and_then(|caller| report_caller_lookup_failure(caller, node));
     let mut partial = run()?;
-    for (database, column) in
-        [(AccountDatabase::Users, Column::Owner), (AccountDatabase::Groups, Column::Group)]
-    {
+    for (database, column) in [
+        (AccountDatabase::Users, Column::Owner),
+        (AccountDatabase::Users, Column::Orphaned),
+        (AccountDatabase::Groups, Column::Group),
+    ] {
         if let Some(error) = accounts::lookup_failure_since_query(database, query_number)
             && plan_reads_column(plan, column)
         {

@@ -9,6 +9,11 @@ use crate::base::path;
 pub enum PlanError {
     #[error("a query takes at most {} paths; name their parent instead", Plan::MAX_PATHS)]
     TooManyPaths,
+    #[error(
+        "a query takes at most {} exclusions; join some with wildcards",
+        Plan::MAX_EXCLUDED_GLOBS
+    )]
+    TooManyExclusions,
     #[error("a path is not absolute and normal")]
     PathNotNormalized,
     #[error("a query has from 1 to {} columns, sort keys and aggregates", Plan::MAX_OUTPUTS)]
@@ -35,6 +40,9 @@ impl Plan {
         }
         if !self.search_paths.iter().all(|query_path| path::is_normalized_absolute(query_path)) {
             return Err(PlanError::PathNotNormalized);
+        }
+        if self.excluded_globs.len() > Self::MAX_EXCLUDED_GLOBS {
+            return Err(PlanError::TooManyExclusions);
         }
         let column_counts =
             [self.output_columns.len(), self.sort_keys.len(), self.aggregates().len()];

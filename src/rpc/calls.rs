@@ -50,6 +50,8 @@ pub enum RpcRequest {
     StoreCommands,
     /// Asks for fingerprints of directories, to tell whether two nodes see the same files.
     Fingerprints(Vec<DirectoryInRoot>),
+    /// Asks for the names of the members. Unlike a request for their status, it calls none of them.
+    MemberNames,
 }
 
 /// What a node sends in answer to an [`RpcRequest`]. All but the first three kinds end the call.
@@ -69,6 +71,7 @@ pub enum RpcReply {
     /// An invite or an auth token.
     InviteOrAuthToken(String),
     NodeStatuses(Vec<NodeStatus>),
+    MemberNames(Vec<String>),
     /// One fingerprint for each requested directory, with `None` for one that could not be read.
     Fingerprints(Vec<Option<DirFingerprint>>),
 }
@@ -134,6 +137,7 @@ fn encode_request(request: RpcRequest) -> request::Kind {
         RpcRequest::AuthToken { valid, revoke } => {
             Kind::AuthToken(proto::AuthTokenRequest { valid_millis: valid.map(millis), revoke })
         }
+        RpcRequest::MemberNames => Kind::MemberNames(proto::Empty {}),
         RpcRequest::StoreCommands => Kind::StoreCommands(proto::Empty {}),
         RpcRequest::Fingerprints(directories) => {
             Kind::TakeFingerprints(fingerprints::encode_request(directories))
@@ -170,6 +174,7 @@ fn decode_request(kind: request::Kind) -> Result<RpcRequest, RpcError> {
         Kind::AuthToken(proto::AuthTokenRequest { valid_millis, revoke }) => {
             RpcRequest::AuthToken { valid: valid_millis.map(Duration::from_millis), revoke }
         }
+        Kind::MemberNames(_) => RpcRequest::MemberNames,
         Kind::StoreCommands(_) => RpcRequest::StoreCommands,
         Kind::TakeFingerprints(request) => {
             RpcRequest::Fingerprints(fingerprints::decode_request(request)?)
@@ -208,6 +213,7 @@ impl MessageSender {
             RpcReply::NodeStatuses(nodes) => Kind::NodeStatuses(proto::NodeStatuses {
                 nodes: nodes.into_iter().map(status::encode_node_status).collect(),
             }),
+            RpcReply::MemberNames(names) => Kind::MemberNames(proto::MemberNames { names }),
             RpcReply::InviteOrAuthToken(token) => Kind::Token(token),
             RpcReply::Fingerprints(taken) => Kind::Fingerprints(fingerprints::encode_reply(taken)),
         };
@@ -279,6 +285,7 @@ impl MessageReceiver {
                 Kind::NodeStatuses(proto::NodeStatuses { nodes }) => RpcReply::NodeStatuses(
                     nodes.into_iter().map(status::decode_node_status).try_collect()?,
                 ),
+                Kind::MemberNames(proto::MemberNames { names }) => RpcReply::MemberNames(names),
                 Kind::Token(token) => RpcReply::InviteOrAuthToken(token),
                 Kind::Fingerprints(taken) => {
                     RpcReply::Fingerprints(fingerprints::decode_reply(taken))

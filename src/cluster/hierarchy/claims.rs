@@ -9,7 +9,7 @@ use crate::base::path;
 use crate::cluster::membership::{Member, NodeId, PublishedRoot};
 use crate::engine::executor::QueryPathInRoot;
 use crate::engine::walk::{Volume, VolumeNameBasis, is_excluded};
-use crate::query::Pattern;
+use crate::query::{Pattern, Plan};
 
 /// The directory that one node would read for one of a plan's paths within one of its roots.
 pub struct SharedDirectoryReadCandidate<'a> {
@@ -88,7 +88,7 @@ impl<'a> SharedDirectoryReadCandidate<'a> {
 /// has, with the preferred readers first.
 pub fn claims_on_shared_file_systems<'a>(
     members: &[&'a Member],
-    paths: &'a [Vec<u8>],
+    plan: &'a Plan,
 ) -> Vec<SharedDirectoryReadCandidate<'a>> {
     let mut members_by_file_system: HashMap<&str, HashSet<NodeId>> = HashMap::new();
     for member in members {
@@ -103,12 +103,12 @@ pub fn claims_on_shared_file_systems<'a>(
             if members_by_file_system[volume.file_system.as_str()].len() < 2 {
                 continue;
             }
-            if paths.is_empty() {
+            if plan.search_paths.is_empty() {
                 claims.push(SharedDirectoryReadCandidate::new(
                     member, root, volume, None, &root.path,
                 ));
             }
-            for (position, path) in (0..).zip(paths) {
+            for (position, path) in plan.search_paths_on(&member.name) {
                 claims.push(SharedDirectoryReadCandidate::new(
                     member,
                     root,

@@ -242,6 +242,10 @@ impl Router<'_> {
         if node == self.hierarchy.me && self.sub_query.hops_so_far == 0 {
             return false;
         }
+        // A summary would also speak for the paths that are meant for other nodes.
+        if !plan.path_nodes.is_empty() {
+            return false;
+        }
         // A summary knows nothing of symbolic links outside the node's roots, which may lead into them.
         // It can only speak for a path that is spelt in terms of roots that are not behind such links.
         let are_roots_canonical =

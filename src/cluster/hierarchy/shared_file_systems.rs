@@ -7,6 +7,7 @@ use super::claims::{
 };
 use crate::cluster::membership::{Member, NodeId};
 use crate::engine::executor::{QueryPathInRoot, QueryShare};
+use crate::query::Plan;
 
 /// The choice of readers, for one query, of the directories that several nodes can see.
 pub struct SharedReadAssignment<'a> {
@@ -18,13 +19,10 @@ pub struct SharedReadAssignment<'a> {
 }
 
 impl<'a> SharedReadAssignment<'a> {
-    /// Chooses the readers for a query of `paths` over `members`. Also returns, for each member, which of
-    /// its files it is to answer for.
-    pub fn assign(
-        members: Vec<&'a Member>,
-        paths: &'a [Vec<u8>],
-    ) -> (Self, Vec<(NodeId, QueryShare)>) {
-        let claims = claims_on_shared_file_systems(&members, paths);
+    /// Chooses the readers for a plan over `members`. Also returns, for each member, which of its files it
+    /// is to answer for.
+    pub fn assign(members: Vec<&'a Member>, plan: &'a Plan) -> (Self, Vec<(NodeId, QueryShare)>) {
+        let claims = claims_on_shared_file_systems(&members, plan);
         let failed = HashSet::new();
         let is_assigned = choose_claims_to_read(&claims, &failed);
         let assignment =
@@ -103,6 +101,12 @@ mod tests {
     use super::*;
     use crate::cluster::membership::{NodeDescription, PublishedRoot, Weight};
     use crate::engine::walk::Volume;
+    use crate::query::Table;
+
+    fn plan_for(paths: &[&str]) -> Plan {
+        let search_paths = paths.iter().map(|path| path.as_bytes().to_vec()).collect();
+        Plan { search_paths, ..Plan::scan_of_table(Table::Files) }
+    }
 
     fn member(name: &str, root: &str, source: &str, excludes: &[&str]) -> Member {
         let roots = vec![PublishedRoot {
@@ -150,7 +154,9 @@ mod tests {
             member("b", "/y", "nas:/vol", &[]),
             member("c", "/x", "nas:/vol/sub", &[]),
         ];
-        let (mut assignment, shares) = SharedReadAssignment::assign(members.iter().collect(), &[]);
+        let plan = plan_for(&[]);
+        let (mut assignment, shares) =
+            SharedReadAssignment::assign(members.iter().collect(), &plan);
 
         assert_eq!(readers(&members, &shares, None), ["a"]);
         assert_eq!(assignment.paths_left_to_other_nodes(&members[1]), [b"/y"]);
@@ -168,9 +174,17 @@ mod tests {
     #[test]
     fn a_path_that_only_one_mount_point_spells_goes_to_that_node() {
         let members = [member("a", "/x", "nas:/vol", &[]), member("b", "/y", "nas:/vol", &[])];
-        let paths = [b"/y/sub".to_vec()];
-        let (_, shares) = SharedReadAssignment::assign(members.iter().collect(), &paths);
+        let plan = plan_for(&["/y/sub"]);
+        let (_, shares) = SharedReadAssignment::assign(members.iter().collect(), &plan);
         assert_eq!(readers(&members, &shares, Some(0)), ["b"]);
+    }
+
+    #[test]
+    fn a_path_that_names_a_node_goes_to_that_node_alone() {
+        let members = [member("a", "/x", "nas:/vol", &[]), member("b", "/x", "nas:/vol", &[])];
+        let plan = Plan { path_nodes: [(0, "b".into())].into(), ..plan_for(&["/x/sub"]) };
+        let (_, shares) = SharedReadAssignment::assign(members.iter().collect(), &plan);
+        assert_eq!(readers(&members[1..], &shares, Some(0)), ["b"]);
     }
 
     #[test]
@@ -179,14 +193,16 @@ mod tests {
             member("a", "/x", "nas:/vol", &["/x/big"]),
             member("b", "/y", "nas:/vol/big/part", &[]),
         ];
-        let (_, shares) = SharedReadAssignment::assign(members.iter().collect(), &[]);
+        let plan = plan_for(&[]);
+        let (_, shares) = SharedReadAssignment::assign(members.iter().collect(), &plan);
         assert_eq!(readers(&members, &shares, None), ["a", "b"]);
     }
 
     #[test]
     fn the_same_path_on_different_file_systems_is_read_by_each() {
         let members = [member("a", "/x", "one:/vol", &[]), member("b", "/x", "two:/vol", &[])];
-        let (_, shares) = SharedReadAssignment::assign(members.iter().collect(), &[]);
+        let plan = plan_for(&[]);
+        let (_, shares) = SharedReadAssignment::assign(members.iter().collect(), &plan);
         assert_eq!(readers(&members, &shares, None), ["a", "b"]);
     }
 }

@@ -29,6 +29,7 @@ use crate::cluster::membership::{NodeId, Roster};
 use crate::coordinator::error::{CoordinatorError, Result};
 use crate::engine::executor::QueryShare;
 use crate::engine::summary::NodePruningFilter;
+use crate::engine::walk::is_excluded;
 use crate::query::{
     AnswerStatus, CatalogAge, HopOutcome, NodeReport, PartialResult, Plan, meets_error_target,
 };
@@ -263,9 +264,15 @@ impl<'a> FanOut<'a> {
         let mut report = self.context.missing_node_report(node, AnswerStatus::Skipped, reason);
         report.catalog_age = Some(CatalogAge { age, time_since_full_scan: age });
         let queried_paths = &self.context.plan.search_paths;
+        let excluded_globs = &self.context.plan.excluded_globs;
         for mount in not_entered.iter() {
-            let is_queried = queried_paths.is_empty()
-                || queried_paths.iter().any(|queried| path::is_within(&mount.path, queried));
+            let is_reached_from = |top: &[u8]| {
+                path::is_within(&mount.path, top) && !is_excluded(excluded_globs, &mount.path, top)
+            };
+            let is_queried = match &queried_paths[..] {
+                [] => is_reached_from(b"/"),
+                paths => paths.iter().any(|queried| is_reached_from(queried)),
+            };
             if is_queried {
                 report.add_skipped_mount(mount.clone());
             }

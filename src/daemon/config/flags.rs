@@ -14,6 +14,7 @@ use clap::builder::{
 use clap::{Arg, Parser};
 
 use super::exclusions::Exclusion;
+use super::label::Label;
 use super::node_config::RootConfig;
 use super::values::{
     GroupId, parse_bandwidth_share, parse_group, parse_horizon, parse_max_roots,
@@ -59,6 +60,11 @@ pub struct DaemonFlags {
     /// The node's name, unique in the cluster [default: the name it had before, else the host name]
     #[arg(long, env = "GLANCE_NAME", value_parser = parse_node_name)]
     pub(super) name: Option<String>,
+
+    /// Describe the node, for `du --by label:KEY` and for label('KEY') in SQL; repeatable
+    /// [env: GLANCE_LABEL, with colons between]
+    #[arg(long, value_name = "KEY=VALUE")]
+    pub(super) label: Vec<Label>,
 
     /// Where to listen for other nodes; port 0 picks a free one, and a multiaddress works too
     #[arg(long, env = "GLANCE_LISTEN", value_name = "HOST:PORT", default_value = "0.0.0.0:7464")]

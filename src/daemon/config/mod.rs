@@ -8,12 +8,13 @@ mod exclusions;
 mod file;
 mod flags;
 mod keys;
+mod label;
 mod node_config;
 mod resolve;
 mod sources;
 mod values;
 
-pub use exclusions::compile_exclusions;
+pub use exclusions::{compile_cluster_exclusions, compile_exclusions};
 #[cfg(any(test, feature = "lab"))]
 pub use file::read as read_file;
 pub use flags::DaemonFlags;

@@ -1,5 +1,6 @@
 //! The settings that a node runs with, after all their sources have been merged and checked.
 
+use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -50,6 +51,8 @@ impl RootConfig {
 pub struct NodeConfig {
     pub state_dir: PathBuf,
     pub name: Option<String>,
+    /// The values of the labels by their keys. Of two labels with one key, the later is kept.
+    pub labels: BTreeMap<String, String>,
     pub listen_address: NodeAddress,
     pub advertise_address: Option<NodeAddress>,
     pub http_address: Option<NodeAddress>,

@@ -71,6 +71,7 @@ impl NodeConfig {
         Self {
             state_dir,
             name: flags.name,
+            labels: flags.label.into_iter().map(|label| (label.key, label.value)).collect(),
             listen_address: flags.listen,
             advertise_address: flags.advertise,
             http_address: flags.http,

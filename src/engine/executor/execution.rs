@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use super::catalog_partials::CatalogPartialResults;
 use super::exclusions::exclusions_for_start_dirs;
 use super::machine::Executor;
+use super::query_exclusions;
 use super::share::QueryShare;
 use crate::engine::catalog::{self, CatalogQuery, CatalogView};
 use crate::engine::sampling;
@@ -36,6 +37,34 @@ fn is_start_covered_by_view(views: &[CatalogView], start: &Arc<StartDir>) -> boo
     views.iter().any(|view| Arc::ptr_eq(&view.start_dir, start))
 }
 
+/// Returns the time at which to give up following the plan's paths, if the plan has a time limit.
+fn path_resolution_deadline(plan: &Plan) -> Option<Instant> {
+    let timeout = (plan.budget.timeout? / 4).max(MIN_PATH_RESOLUTION_TIMEOUT);
+    Some(Instant::now() + timeout)
+}
+
+/// Follows those of the plan's paths that `share` assigns to this machine, and returns the
+/// directories and files at which reading starts.
+pub fn locate_plan_paths(
+    executor: &Executor,
+    plan: &Plan,
+    share: &QueryShare,
+) -> Result<LocatedStartDirs, QueryError> {
+    let deadline = path_resolution_deadline(plan);
+    let viewer = executor.viewer_of(plan);
+    let mut requests = executor.path_requests_per_root(plan, share, viewer.as_ref());
+    if executor.crosses_local_mounts {
+        requests.extend(executor.path_requests_for_submounted_disks(&requests)?);
+    }
+    let excluded_root_requests = query_exclusions::remove_excluded_roots(plan, &mut requests);
+    let mut located = executor.locate_start_dirs(&requests, deadline)?;
+    // A path that holds an excluded root exists, even if it holds no other.
+    let indexes = excluded_root_requests.iter().filter_map(|request| request.query_path_index);
+    located.found_query_path_indexes.extend(indexes);
+    query_exclusions::remove_excluded_mounts(plan, &mut located);
+    Ok(located)
+}
+
 /// One plan that is being run on one machine.
 pub struct Execution<'a> {
     pub executor: &'a Executor,
@@ -60,32 +89,29 @@ impl<'a> Execution<'a> {
         plan: &'a Arc<Plan>,
         share: &QueryShare,
     ) -> Result<Self, QueryError> {
-        let locate_timeout =
-            plan.budget.timeout.map(|limit| (limit / 4).max(MIN_PATH_RESOLUTION_TIMEOUT));
-        let locate_deadline = locate_timeout.map(|timeout| Instant::now() + timeout);
-        let viewer = executor
-            .operator_policy
-            .viewer_unless_operator(plan.unprivileged_caller.as_ref())
-            .map(Arc::new);
-
-        let mut requests = executor.path_requests_per_root(plan, share, viewer.as_ref());
-        if executor.crosses_local_mounts {
-            requests.extend(executor.path_requests_for_submounted_disks(&requests)?);
-        }
-        let mut located = executor.locate_start_dirs(&requests, locate_deadline)?;
-        let excludes = exclusions_for_start_dirs(
+        let locate_deadline = path_resolution_deadline(plan);
+        let viewer = executor.viewer_of(plan);
+        let mut located = locate_plan_paths(executor, plan, share)?;
+        let mut excludes = exclusions_for_start_dirs(
             &executor.excludes,
             executor.roots(),
             &mut located.start_dirs,
         );
+        excludes.extend(plan.excluded_globs.iter().cloned());
 
-        let views = if can_use_catalog(plan) {
+        let mut views = if can_use_catalog(plan) {
             executor
                 .catalogs
                 .catch_up_and_open_views(&located.start_dirs, plan.budget.max_catalog_age)
         } else {
             Vec::new()
         };
+        let query = CatalogQuery {
+            plan,
+            node_name: &executor.node_name,
+            restricted_viewer: viewer.as_deref(),
+        };
+        query_exclusions::apply_to_catalog_views(query, &mut views, &mut located)?;
         let catalog_partials = CatalogPartialResults::new(plan, &executor.node_name, &located);
         Ok(Self {
             executor,

@@ -48,6 +48,12 @@ impl Executor {
         self.roots.as_deref().unwrap_or_default()
     }
 
+    /// Returns the user whose permissions limit a plan's answer, or `None` for one who may see
+    /// everything.
+    pub(super) fn viewer_of(&self, plan: &Plan) -> Option<Arc<QueryingUser>> {
+        self.operator_policy.viewer_unless_operator(plan.unprivileged_caller.as_ref()).map(Arc::new)
+    }
+
     /// Follows each request's path, and returns the directories and files at which reading starts.
     pub(super) fn locate_start_dirs(
         &self,

@@ -13,8 +13,10 @@ mod file_system_history;
 mod file_systems;
 mod growth;
 mod machine;
+mod machine_columns;
 mod nearest_files;
 mod operators;
+mod query_exclusions;
 mod share;
 mod used_space_causes;
 mod writers;
@@ -28,6 +30,8 @@ pub use machine::Executor;
 pub use operators::OperatorPolicy;
 pub use share::{QueryPathInRoot, QueryShare};
 
+use machine_columns::BoundPlan;
+
 use super::walk::WalkControl;
 use crate::query::{Column, PartialResult, Plan, QueryError, Source};
 
@@ -35,6 +39,18 @@ impl Executor {
     /// Runs a plan over those of its paths that `share` assigns to this machine, and returns the
     /// machine's partial result. This blocks until the plan has run, or until `control` stops it.
     pub fn run(
+        &self,
+        plan: &Arc<Plan>,
+        share: &QueryShare,
+        control: &mut WalkControl<'_>,
+    ) -> Result<PartialResult, QueryError> {
+        let bound = BoundPlan::new(self, plan, share)?;
+        let mut partial = self.run_source(&bound.plan, share, control)?;
+        bound.add_warnings_to(&mut partial, &self.node_name);
+        Ok(partial)
+    }
+
+    fn run_source(
         &self,
         plan: &Arc<Plan>,
         share: &QueryShare,

@@ -10,7 +10,7 @@ use crate::query::{EntryKind, PathProblem};
 
 /// A directory, or a single file, at which a walk starts. No entry lies beneath two start paths of
 /// one query.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct StartDir {
     /// The path as answers show it, which may include symbolic links.
     pub display_path: Vec<u8>,
@@ -46,7 +46,7 @@ pub struct StartDir {
 }
 
 /// A bind mount beneath a start path that shows another part of the same file system.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct BindMount {
     /// The mount point, as answers show it.
     pub mount_point: Vec<u8>,

@@ -38,6 +38,7 @@ pub use collectors::ThreadCollectors;
 pub use context::{WalkContext, WalkControl};
 pub use file_tree::btrfs::SUBVOLUME_ROOT_INODE;
 pub use file_tree::disk::{AUTOMOUNT_DEVICE, DiskTree, is_rotational_disk};
+pub use file_tree::links::LinkReader;
 pub use file_tree::listing::DirListing;
 #[cfg(any(test, feature = "lab"))]
 pub use file_tree::memory::InMemoryTree;

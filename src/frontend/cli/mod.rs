@@ -13,6 +13,7 @@ mod demo;
 mod entry;
 mod global_args;
 mod man_pages;
+mod member_names;
 mod members;
 mod progress;
 mod query;

@@ -9,6 +9,7 @@ mod df;
 mod finalize;
 mod plan;
 mod scope_args;
+pub mod search_paths;
 pub mod similar;
 mod writers;
 

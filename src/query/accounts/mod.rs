@@ -15,7 +15,7 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use crate::base::timed_calls::TimeoutCallRunner;
@@ -57,6 +57,8 @@ struct LookupFailure {
 #[derive(Default)]
 struct NameCache {
     names: HashMap<(AccountDatabase, u32), Result<Vec<u8>, LookupFailure>>,
+    /// The ids that were looked up and have no account. Their entry in `names` is their number.
+    ids_without_account: HashSet<(AccountDatabase, u32)>,
     timed_call_runner: TimeoutCallRunner,
     /// The last lookup that timed out. Later lookups in the same query fail at once with this
     /// error, so that each does not wait again.
@@ -98,7 +100,11 @@ impl NameCache {
             AccountDatabase::Groups => nss::group_by_id(id),
         });
         match found.flatten() {
-            Ok(account) => Ok(account.map_or_else(|| id_as_text(id), |account| account.name)),
+            Ok(Some(account)) => Ok(account.name),
+            Ok(None) => {
+                self.ids_without_account.insert((database, id));
+                Ok(id_as_text(id))
+            }
             Err(error) => {
                 let account = format!("{} {id}", database.singular_name());
                 let failure = LookupFailure {
@@ -150,6 +156,14 @@ pub fn name_or_id_recording_failure(database: AccountDatabase, id: u32) -> Vec<u
             id_as_text(id)
         }
     }
+}
+
+/// Returns the value of the SQL column `orphaned`: whether no user has this id. A lookup that fails
+/// is recorded as it is for the column `owner`.
+pub fn is_unknown_user_recording_failure(uid: u32) -> bool {
+    name_or_id_recording_failure(AccountDatabase::Users, uid);
+    NAME_CACHE
+        .with_borrow(|cache| cache.ids_without_account.contains(&(AccountDatabase::Users, uid)))
 }
 
 fn record_failure(database: AccountDatabase, failure: LookupFailure) {

@@ -111,6 +111,7 @@ impl<'a> Entry<'a> {
             Column::Links => attributes.hard_link_count.into(),
             Column::Inode => attributes.inode.into(),
             Column::Depth => self.depth_below_query_root.into(),
+            Column::Orphaned => accounts::is_unknown_user_recording_failure(attributes.uid).into(),
             // The executor replaces an entry's other columns with `Expr::Computed`, because their
             // values depend on more than the entry.
             _ => Value::Null,

@@ -96,6 +96,20 @@ pub fn compile_exclusions(
     Ok(compiler.compiled)
 }
 
+/// Compiles the exclusions of a query over a cluster. `~` and `..` are resolved on this machine, but
+/// a path that does not exist here draws no warning, because other nodes may have it.
+pub fn compile_cluster_exclusions(
+    exclusions: &[Exclusion],
+) -> Result<CompiledExclusions, ExclusionError> {
+    let patterns = compile_exclusions(exclusions, &[b"/".to_vec()])?.patterns;
+    let warning_about = |Exclusion { glob, .. }: &Exclusion| {
+        let warning = literal_syntax_warning(glob.as_bytes())?;
+        Some(format!("--exclude {glob:?} {warning}"))
+    };
+    let warnings = exclusions.iter().filter_map(warning_about).collect();
+    Ok(CompiledExclusions { patterns, warnings })
+}
+
 #[derive(Default)]
 struct ExclusionCompiler<'a> {
     start_paths: Vec<WalkStartPath<'a>>,

@@ -3,6 +3,7 @@
 
 pub mod btrfs;
 pub mod disk;
+pub mod links;
 pub mod listing;
 #[cfg(any(test, feature = "lab"))]
 pub mod memory;

@@ -53,15 +53,20 @@ impl PathCursor {
 
     /// Reads the symbolic link at `link_path`, and makes its target the next names to follow.
     pub fn follow_link(&mut self, link_path: &[u8]) -> io::Result<()> {
+        let target = std::fs::read_link(path::as_std_path(link_path))?;
+        self.follow_target(&target.into_os_string().into_vec())
+    }
+
+    /// Makes the text of a symbolic link in the current directory the next names to follow.
+    pub fn follow_target(&mut self, target: &[u8]) -> io::Result<()> {
         self.symlink_count += 1;
         if self.symlink_count > MAX_SYMLINKS {
             return Err(Errno::LOOP.into());
         }
-        let target = std::fs::read_link(path::as_std_path(link_path))?.into_os_string().into_vec();
         if target.starts_with(b"/") {
             self.resolved_prefix = b"/".to_vec();
         }
-        self.prepend_names(&target);
+        self.prepend_names(target);
         Ok(())
     }
 
