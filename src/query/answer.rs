@@ -10,9 +10,9 @@ use super::groups::GroupRef;
 use super::ranking::compare_rows;
 use super::rows::PackedValueIter;
 use super::{
-    Aggregate, AggregateFunction, AggregateState, Expr, GroupByTable, Grouping, IntervalEstimate,
-    NodeReport, Op, PartialResult, Plan, QueryCost, QueryError, RootTotal, Source,
-    UnreadEntriesEstimate, Value, ValueType,
+    Aggregate, AggregateFunction, AggregateState, Column, Expr, GroupByTable, Grouping,
+    IntervalEstimate, NodeReport, Op, PartialResult, Plan, QueryCost, QueryError, RootTotal,
+    Source, UnreadEntriesEstimate, Value, ValueType,
 };
 use crate::base::path;
 
@@ -193,6 +193,7 @@ fn group_values_and_intervals<'a>(
 fn exact_aggregate_value(function: AggregateFunction, state: &AggregateState) -> Value<'static> {
     match (function, state) {
         (_, AggregateState::Min(value) | AggregateState::Max(value)) => value.clone(),
+        (_, AggregateState::Distinct(values)) => values.count().into(),
         (AggregateFunction::Count, AggregateState::Total(total)) => total.count.into(),
         (AggregateFunction::Avg, AggregateState::Total(total)) => {
             eval_binary(Op::Divide, &total.sum(), &total.count.into())
@@ -226,6 +227,14 @@ fn estimated_aggregate_value(
             return (
                 value.clone(),
                 Some(ConfidenceInterval { low: value.clone(), ..ConfidenceInterval::UNBOUNDED }),
+            );
+        }
+        // No sample can tell how many new values the unread entries hold, so this is a lower bound.
+        AggregateState::Distinct(values) => {
+            let seen = Value::from(values.count());
+            return (
+                seen.clone(),
+                Some(ConfidenceInterval { low: seen, ..ConfidenceInterval::UNBOUNDED }),
             );
         }
         AggregateState::Total(total) => total,
@@ -281,8 +290,9 @@ fn add_unread_estimate(
 pub fn is_never_negative(expr: &Expr) -> bool {
     match expr {
         Expr::Literal(value) => value.as_f64().is_none_or(|number| number >= 0.0),
+        Expr::Column(Column::Bytes | Column::BytesPerDay) => false,
         Expr::Column(column) => column.value_type() != ValueType::Time,
-        Expr::Call(Op::Subtract, _) => false,
+        Expr::Call(Op::Subtract, _) | Expr::LocalTime(..) => false,
         Expr::Call(Op::Case, parts) => {
             parts.chunks(2).filter_map(<[Expr]>::last).all(is_never_negative)
         }

@@ -58,6 +58,9 @@ pub struct Collector {
     pub unsent_rows: PackedRows,
     /// The group key of the most recent entry, with its values serialized end to end.
     last_group_key: Vec<u8>,
+    counts_distinct_values: bool,
+    /// Whether all the files of one directory are in the same group.
+    has_one_group_per_directory: bool,
     sibling_group_cache: SiblingGroupCache,
 }
 
@@ -79,6 +82,11 @@ impl Collector {
             partial_result: PartialResult::new(&plan),
             hard_links_counted_once: GroupByTable::new(plan.aggregates()),
             hard_links_split_evenly: GroupByTable::new(plan.aggregates()),
+            counts_distinct_values: plan
+                .aggregates()
+                .iter()
+                .any(|aggregate| aggregate.function == AggregateFunction::CountDistinct),
+            has_one_group_per_directory: plan.has_one_group_per_directory(),
             plan,
             shared_state: shared,
             reported_peak_memory_bytes: 0,
@@ -90,22 +98,26 @@ impl Collector {
 
     /// Adds an entry that passed the plan's filter.
     pub fn add_entry(&mut self, entry: &Entry<'_>) {
-        if let Some(shared) = &self.shared_state {
-            let used_bytes = self.partial_result_bytes() + self.unsent_rows.byte_len();
-            if used_bytes > self.reported_peak_memory_bytes + MEMORY_REPORT_STEP_BYTES {
-                shared
-                    .total_peak_memory_bytes
-                    .fetch_add(used_bytes - self.reported_peak_memory_bytes, Relaxed);
-                self.reported_peak_memory_bytes = used_bytes;
-            }
-            if shared.is_over_memory_limit() {
-                return;
-            }
+        if self.report_memory_and_check_if_over_limit() {
+            return;
         }
         if let Some(position) = self.find_or_create_group(entry) {
             return self.add_to_group(position, entry, |_, _| {});
         }
         self.add_ungrouped_row(EvalInput::Entry(entry));
+    }
+
+    /// Adds this collector's growth to the total of all threads, and returns whether that total is
+    /// over the limit.
+    fn report_memory_and_check_if_over_limit(&mut self) -> bool {
+        let Some(shared) = &self.shared_state else { return false };
+        let used_bytes = self.partial_result_bytes() + self.unsent_rows.byte_len();
+        if used_bytes > self.reported_peak_memory_bytes + MEMORY_REPORT_STEP_BYTES {
+            let growth = used_bytes - self.reported_peak_memory_bytes;
+            shared.total_peak_memory_bytes.fetch_add(growth, Relaxed);
+            self.reported_peak_memory_bytes = used_bytes;
+        }
+        shared.is_over_memory_limit()
     }
 
     /// Adds a record if it passes the plan's filter.
@@ -122,9 +134,8 @@ impl Collector {
             pack_value(&key.eval(input), &mut self.last_group_key);
         }
         let position = self.partial_result.groups.find_or_insert(&self.last_group_key);
-        let states = self.partial_result.groups.aggregate_states_mut(position);
-        for (aggregate, state) in grouping.aggregates.iter().zip(states) {
-            state.add(aggregate.argument.eval(input));
+        for (index, aggregate) in grouping.aggregates.iter().enumerate() {
+            self.partial_result.groups.add_value(position, index, aggregate.argument.eval(input));
         }
     }
 
@@ -146,7 +157,7 @@ impl Collector {
     pub fn find_or_create_group(&mut self, entry: &Entry<'_>) -> Option<usize> {
         let keys = &self.plan.grouping.as_ref()?.keys;
         let shares_group_with_siblings =
-            matches!(keys, GroupKeys::Directories { .. }) && entry.kind != EntryKind::Dir;
+            self.has_one_group_per_directory && entry.kind != EntryKind::Dir;
         let cache = &mut self.sibling_group_cache;
         if let Some(position) = cache.group_index
             && shares_group_with_siblings
@@ -177,14 +188,17 @@ impl Collector {
         entry: &Entry<'_>,
         mut on_value: impl FnMut(usize, &Value<'_>),
     ) {
+        // A set of distinct values can grow although no group is added.
+        if self.counts_distinct_values && self.report_memory_and_check_if_over_limit() {
+            return;
+        }
         let has_other_names = entry.kind != EntryKind::Dir && entry.attributes.hard_link_count > 1;
-        let states = self.partial_result.groups.aggregate_states_mut(position);
-        for (index, (aggregate, state)) in self.plan.aggregates().iter().zip(states).enumerate() {
+        for (index, aggregate) in self.plan.aggregates().iter().enumerate() {
             let value = aggregate.argument.eval(EvalInput::Entry(entry));
             if aggregate.function != AggregateFunction::SumCountingHardLinksOnce || !has_other_names
             {
                 on_value(index, &value);
-                state.add(value);
+                self.partial_result.groups.add_value(position, index, value);
                 continue;
             }
             if let (Some(shared), &Value::Int(amount)) = (&self.shared_state, &value) {
@@ -310,27 +324,15 @@ pub fn run_plan_over_records(
 }
 
 fn pack_group_key(keys: &GroupKeys, entry: &Entry<'_>, into: &mut Vec<u8>) {
-    match keys {
-        GroupKeys::Values(keys) => {
-            for key in keys {
-                pack_value(&key.eval(EvalInput::Entry(entry)), into);
-            }
-        }
-        GroupKeys::Directories { depth } => {
-            // A file counts towards its parent directory, unless the query started at the file
-            // itself.
-            let deepest = if entry.kind == EntryKind::Dir {
-                entry.depth_below_query_root
-            } else {
-                entry.depth_below_query_root.saturating_sub(1)
-            };
-            pack_directory_group_key(
-                entry.path,
-                entry.depth_below_query_root,
-                deepest.min(*depth),
-                into,
-            );
-        }
+    if let GroupKeys::Directories { depth, .. } = keys {
+        let own_depth = entry.depth_below_query_root;
+        // A file counts towards its parent directory, unless the query started at the file itself.
+        let deepest =
+            if entry.kind == EntryKind::Dir { own_depth } else { own_depth.saturating_sub(1) };
+        pack_directory_group_key(entry.path, own_depth, deepest.min(*depth), into);
+    }
+    for key in keys.exprs() {
+        pack_value(&key.eval(EvalInput::Entry(entry)), into);
     }
 }
 
@@ -339,4 +341,50 @@ fn pack_group_key(keys: &GroupKeys, entry: &Entry<'_>, into: &mut Vec<u8>) {
 pub fn pack_directory_group_key(path: &[u8], own_depth: u32, depth: u32, into: &mut Vec<u8>) {
     pack_value(&Value::borrowed_text(path::ancestor(path, own_depth - depth)), into);
     pack_value(&depth.into(), into);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::query::{Answer, Column, Expr, sql};
+
+    fn compile(query: &str) -> Plan {
+        sql::compile(query, &jiff::ZonedDateTime::now()).unwrap()
+    }
+
+    #[test]
+    fn totals_roll_up_into_ancestors_within_each_further_key() {
+        let mut plan = compile(
+            "SELECT path || ' ' || ext || ' ' || COUNT(*) FROM files GROUP BY path, ext ORDER BY 1",
+        );
+        let further_keys = vec![Expr::Column(Column::Ext)];
+        plan.grouping.as_mut().unwrap().keys = GroupKeys::Directories { depth: 1, further_keys };
+        let plan = Arc::new(plan);
+        let mut collector = Collector::new(plan.clone(), None);
+
+        for path in ["/a/1.c", "/a/2.h", "/a/deep/3.c", "/b/4.c", "/5.h"] {
+            collector.add_entry(&Entry::test_file_at(path.as_bytes()));
+        }
+
+        let answer = Answer::new(collector.take_partial(HardLinkCounting::Once), &plan).unwrap();
+        let cells: Vec<Value> = answer.rows.into_iter().flat_map(|row| row.cells).collect();
+        assert_eq!(cells, ["/ c 3", "/ h 2", "/a c 2", "/a h 1", "/b c 1"].map(Value::text));
+    }
+
+    #[test]
+    fn distinct_values_count_towards_the_memory_limit() {
+        let plan = Arc::new(compile("SELECT COUNT(DISTINCT name) FROM files"));
+        let shared = Arc::new(SharedCollectorState::default());
+        shared.total_peak_memory_bytes.store(PartialResult::MAX_MEMORY_BYTES - 100_000, Relaxed);
+        let mut collector = Collector::new(plan.clone(), Some(shared.clone()));
+
+        for number in 0..10_000 {
+            collector.add_entry(&Entry::test_file_at(format!("/{number}").as_bytes()));
+        }
+        let mut merged = GroupByTable::new(plan.aggregates());
+        merged.merge(&collector.take_partial(HardLinkCounting::Once).groups);
+
+        assert!(shared.is_over_memory_limit());
+        assert!(merged.memory_bytes() > 50_000);
+    }
 }

@@ -6,8 +6,8 @@ use std::cmp::Ordering;
 
 use super::entry::{lower_case, map_valid_utf8};
 use super::{
-    AttributeMask, Column, ComputedValue, Entry, LikePattern, MaskedFeatures, Pattern, Record,
-    Value,
+    AttributeMask, Column, ComputedValue, Entry, LikePattern, LocalTimeFunction, MaskedFeatures,
+    Pattern, Record, RegexPattern, Value, text_functions,
 };
 
 /// An expression in a query plan, such as a filter, an output column or a sort key.
@@ -22,6 +22,10 @@ pub enum Expr {
     /// Whether the entry's path matches a `find` pattern.
     MatchesGlob(Pattern),
     Like(Box<Expr>, LikePattern),
+    /// Whether a regular expression matches any part of a text.
+    MatchesRegex(Box<Expr>, RegexPattern),
+    /// A function of a time that depends on a time zone, such as `date_trunc`.
+    LocalTime(Box<Expr>, LocalTimeFunction),
     /// The distance between the entry's metadata and these features, for similarity search.
     SimilarityDistance(Box<MaskedFeatures>),
     Call(Op, Vec<Expr>),
@@ -62,6 +66,15 @@ pub enum Op {
     Lower,
     Upper,
     Length,
+    /// The part of a text from a position on, up to a length if there is a third argument.
+    Substr,
+    /// One field of a text. The arguments are the text, the delimiter and the field's position.
+    SplitPart,
+    /// The first argument, with each occurrence of the second replaced by the third.
+    Replace,
+    StartsWith,
+    /// SQL's `||`, over any number of texts and numbers.
+    Concat,
     /// The value of the node's label whose key is the argument. Each node replaces the call with
     /// that value, and a call that is left is NULL.
     Label,
@@ -70,7 +83,9 @@ pub enum Op {
 impl Op {
     pub fn accepts_argument_count(self, arguments: usize) -> bool {
         match self {
-            Self::And | Self::Or | Self::In | Self::Coalesce => arguments >= 1,
+            Self::And | Self::Or | Self::In | Self::Coalesce | Self::Concat => arguments >= 1,
+            Self::Substr => arguments == 2 || arguments == 3,
+            Self::SplitPart | Self::Replace => arguments == 3,
             Self::Case => arguments % 2 == 1,
             Self::Not
             | Self::IsNull
@@ -126,7 +141,9 @@ impl Expr {
 
     pub fn arguments(&self) -> &[Self] {
         match self {
-            Self::Like(text, _) => std::slice::from_ref(text),
+            Self::Like(only, _) | Self::MatchesRegex(only, _) | Self::LocalTime(only, _) => {
+                std::slice::from_ref(only)
+            }
             Self::Call(_, arguments) | Self::Computed(_, arguments) => arguments,
             _ => &[],
         }
@@ -134,7 +151,9 @@ impl Expr {
 
     pub fn arguments_mut(&mut self) -> &mut [Self] {
         match self {
-            Self::Like(text, _) => std::slice::from_mut(text),
+            Self::Like(only, _) | Self::MatchesRegex(only, _) | Self::LocalTime(only, _) => {
+                std::slice::from_mut(only)
+            }
             Self::Call(_, arguments) | Self::Computed(_, arguments) => arguments,
             _ => &mut [],
         }
@@ -148,6 +167,18 @@ impl Expr {
     /// Returns whether every column that the expression reads is one of `columns`.
     pub fn reads_only_columns(&self, columns: &[Column]) -> bool {
         !self.any_subexpr(&|expr| matches!(expr, Self::Column(column) if !columns.contains(column)))
+    }
+
+    /// Returns true if the expression has the same value for all rows of one node. The check is
+    /// conservative, and returns false when in doubt.
+    pub fn is_constant_on_one_node(&self) -> bool {
+        match self {
+            Self::Literal(_) | Self::Column(Column::Node) => true,
+            Self::Call(..) | Self::Like(..) | Self::MatchesRegex(..) | Self::LocalTime(..) => {
+                self.arguments().iter().all(Self::is_constant_on_one_node)
+            }
+            _ => false,
+        }
     }
 
     pub fn nesting_depth(&self) -> usize {
@@ -227,6 +258,10 @@ impl Expr {
             (Self::Like(text, like), _) => {
                 text.eval(input).as_text().map(|text| like.matches(text)).into()
             }
+            (Self::MatchesRegex(text, regex), _) => {
+                text.eval(input).as_text().map(|text| regex.matches(text)).into()
+            }
+            (Self::LocalTime(time, function), _) => function.apply(&time.eval(input)),
             (Self::Call(op, arguments), _) => eval_call(*op, arguments, input),
             _ => Value::Null,
         }
@@ -251,9 +286,44 @@ fn eval_call<'a>(op: Op, arguments: &'a [Expr], input: EvalInput<'a>) -> Value<'
             let taken = branches.chunks_exact(2).find(|branch| branch[0].is_true_for(input));
             taken.map_or(otherwise, |branch| &branch[1]).eval(input)
         }
+        (Op::Substr | Op::SplitPart | Op::Replace | Op::StartsWith | Op::Concat, _) => {
+            eval_text_function(op, values).unwrap_or(Value::Null)
+        }
         (_, [only]) => eval_unary(op, &only.eval(input)),
         (_, [left, right]) => eval_binary(op, &left.eval(input), &right.eval(input)),
         _ => Value::Null,
+    }
+}
+
+/// Applies a function on text to its arguments. Returns `None` if the result is NULL.
+fn eval_text_function<'a>(
+    op: Op,
+    mut arguments: impl Iterator<Item = Value<'a>>,
+) -> Option<Value<'static>> {
+    if op == Op::Concat {
+        return text_functions::concatenate(arguments).map(Value::text);
+    }
+    let first = arguments.next()?;
+    let second = arguments.next()?;
+    let third = arguments.next();
+    let text = first.as_text()?;
+    match op {
+        Op::Substr => {
+            let length = match third {
+                Some(length) => Some(length.as_whole_number()?),
+                None => None,
+            };
+            text_functions::substr(text, second.as_whole_number()?, length).map(Value::text)
+        }
+        Op::SplitPart => {
+            let position = third?.as_whole_number()?;
+            text_functions::split_part(text, second.as_text()?, position).map(Value::text)
+        }
+        Op::Replace => {
+            text_functions::replace(text, second.as_text()?, third?.as_text()?).map(Value::text)
+        }
+        Op::StartsWith => Some(text.starts_with(second.as_text()?).into()),
+        _ => None,
     }
 }
 
@@ -286,12 +356,7 @@ fn eval_unary(op: Op, value: &Value<'_>) -> Value<'static> {
         (Op::Abs, Value::Float(number)) => Value::Float(number.abs()),
         (Op::Lower, Value::Text(text)) => Value::text(lower_case(text)),
         (Op::Upper, Value::Text(text)) => Value::text(map_valid_utf8(text, str::to_uppercase)),
-        (Op::Length, Value::Text(text)) => {
-            let lengths = text
-                .utf8_chunks()
-                .map(|chunk| chunk.valid().chars().count() + chunk.invalid().len());
-            (lengths.sum::<usize>() as u64).into()
-        }
+        (Op::Length, Value::Text(text)) => (text_functions::character_count(text) as u64).into(),
         _ => Value::Null,
     }
 }

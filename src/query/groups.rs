@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use indexmap::IndexSet;
 
 use super::rows::{PackedValueIter, pack_value};
-use super::{Aggregate, AggregateFunction, UnreadEntriesEstimate, Value};
+use super::{Aggregate, AggregateFunction, DistinctValues, UnreadEntriesEstimate, Value};
 use crate::base::path;
 
 /// An exact sum and count of values. The sum is in fixed point, so it does not depend on the order
@@ -72,6 +72,7 @@ pub enum AggregateState {
     Total(SumAndCount),
     Min(Value<'static>),
     Max(Value<'static>),
+    Distinct(DistinctValues),
 }
 
 impl AggregateState {
@@ -79,6 +80,7 @@ impl AggregateState {
         match function {
             AggregateFunction::Min => Self::Min(Value::Null),
             AggregateFunction::Max => Self::Max(Value::Null),
+            AggregateFunction::CountDistinct => Self::Distinct(DistinctValues::default()),
             _ => Self::Total(SumAndCount::default()),
         }
     }
@@ -86,6 +88,7 @@ impl AggregateState {
     pub fn add(&mut self, value: Value<'_>) {
         let (extreme, better) = match self {
             Self::Total(total) => return total.merge(SumAndCount::from_value(&value)),
+            Self::Distinct(values) => return values.insert(&value),
             Self::Min(extreme) => (extreme, Ordering::Less),
             Self::Max(extreme) => (extreme, Ordering::Greater),
         };
@@ -97,12 +100,24 @@ impl AggregateState {
     pub fn merge(&mut self, other: &Self) {
         match (self, other) {
             (Self::Total(total), Self::Total(other)) => total.merge(*other),
+            (Self::Distinct(values), Self::Distinct(other)) => {
+                values.insert_digests(other.digests())
+            }
             (this, Self::Min(value) | Self::Max(value)) => this.add(value.as_borrowed()),
             _ => {}
         }
     }
 
-    /// Returns the sum and the count. Both are zero for `MIN` and `MAX`.
+    /// Returns the memory that a set of distinct values has allocated. No other state grows with
+    /// the number of rows.
+    pub fn distinct_value_bytes(&self) -> usize {
+        match self {
+            Self::Distinct(values) => values.heap_bytes(),
+            _ => 0,
+        }
+    }
+
+    /// Returns the sum and the count. Both are zero for `MIN`, `MAX` and `COUNT(DISTINCT …)`.
     pub fn sum_and_count(&self) -> SumAndCount {
         match self {
             Self::Total(total) => *total,
@@ -137,6 +152,8 @@ pub struct GroupByTable {
     /// if every entry was read.
     unsampled_group_estimates: Vec<UnreadEntriesEstimate>,
     total_key_bytes: usize,
+    /// The memory that all the sets of distinct values have allocated.
+    total_distinct_value_bytes: usize,
 }
 
 /// Roughly how many bytes the hash table uses for each group, apart from the key itself.
@@ -160,6 +177,7 @@ impl GroupByTable {
     /// Returns roughly how much memory the groups use.
     pub fn memory_bytes(&self) -> usize {
         self.total_key_bytes
+            + self.total_distinct_value_bytes
             + self.len() * GROUP_OVERHEAD_BYTES
             + size_of_val(&self.aggregate_states[..])
             + size_of_val(&self.unread_estimates[..])
@@ -211,6 +229,18 @@ impl GroupByTable {
         position * aggregate_count..(position + 1) * aggregate_count
     }
 
+    /// Adds a value to one aggregate of the group at `position`.
+    #[inline]
+    pub fn add_value(&mut self, position: usize, aggregate: usize, value: Value<'_>) {
+        let state = &mut self.aggregate_states[position * self.initial_states.len() + aggregate];
+        let AggregateState::Distinct(values) = state else { return state.add(value) };
+        let bytes_before = values.heap_bytes();
+        values.insert(&value);
+        self.total_distinct_value_bytes += values.heap_bytes() - bytes_before;
+    }
+
+    /// Returns the states of a group. Distinct values must not be added through this, since their
+    /// memory would not be counted.
     pub fn aggregate_states_mut(&mut self, position: usize) -> &mut [AggregateState] {
         let range = self.state_range_of_group(position);
         &mut self.aggregate_states[range]
@@ -264,8 +294,11 @@ impl GroupByTable {
     /// Merges aggregate states into the group with this key, and returns the group's index.
     pub fn merge_states_into_group(&mut self, key: &[u8], states: &[AggregateState]) -> usize {
         let position = self.find_or_insert(key);
-        for (state, other) in self.aggregate_states_mut(position).iter_mut().zip(states) {
+        let range = self.state_range_of_group(position);
+        for (state, other) in self.aggregate_states[range].iter_mut().zip(states) {
+            let bytes_before = state.distinct_value_bytes();
             state.merge(other);
+            self.total_distinct_value_bytes += state.distinct_value_bytes() - bytes_before;
         }
         position
     }
@@ -301,9 +334,9 @@ impl GroupByTable {
 
     /// Rolls the totals of directories up into their ancestors, as `du` does.
     ///
-    /// Each input group is keyed by a directory and its depth, and counts only the entries that no
-    /// deeper group counts. Each output group is keyed by a directory alone, and counts everything
-    /// beneath it.
+    /// Each input group is keyed by a directory, its depth and any further keys, and counts only
+    /// the entries that no deeper group counts. Each output group has no depth in its key, and
+    /// counts everything beneath the directory that has the same further keys.
     pub fn rolled_up_into_ancestor_dirs(&self) -> Self {
         let mut rolled = Self { initial_states: self.initial_states.clone(), ..Self::default() };
         for group in self.iter() {
@@ -314,21 +347,31 @@ impl GroupByTable {
         rolled
     }
 
-    /// Takes a serialized group key of a directory and its depth, and visits the serialized key of
-    /// that directory and of each ancestor up to depth 0.
+    /// Takes a serialized group key of a directory, its depth and any further keys. Visits the
+    /// serialized key of that directory and of each ancestor up to depth 0, with the same further
+    /// keys.
     pub fn for_each_enclosing_dir_key(key: &[u8], mut visit: impl FnMut(&[u8])) {
         let mut parts = PackedValueIter(key);
         let (Some(Value::Text(dir)), Some(Value::Int(depth))) = (parts.next(), parts.next()) else {
             return;
         };
+        let packed_further_keys = parts.0;
         let mut dir = &*dir;
         let mut key = Vec::with_capacity(key.len());
         for _ in 0..=depth {
             key.clear();
             pack_value(&Value::borrowed_text(dir), &mut key);
+            key.extend_from_slice(packed_further_keys);
             visit(&key);
             dir = path::ancestor(dir, 1);
         }
+    }
+
+    /// Takes the serialized key of a rolled-up group, and returns the part that holds its directory.
+    pub fn without_further_keys(key: &[u8]) -> &[u8] {
+        let mut further_keys = PackedValueIter(key);
+        further_keys.next();
+        &key[..key.len() - further_keys.0.len()]
     }
 }
 

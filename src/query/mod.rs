@@ -12,6 +12,8 @@ mod case_folding;
 mod collect;
 mod computed;
 mod confusables;
+mod costly_exprs;
+mod distinct_values;
 mod entry;
 mod expr;
 mod features;
@@ -22,6 +24,7 @@ mod growth_causes;
 mod hard_links;
 pub mod hints;
 mod like;
+mod local_time;
 mod lookup_failures;
 mod outline;
 mod partial;
@@ -32,6 +35,7 @@ mod prune;
 mod ranking;
 mod record;
 mod reference_file;
+mod regex_pattern;
 mod report;
 mod rewrite;
 mod rows;
@@ -39,7 +43,9 @@ pub mod shorthand;
 mod source;
 pub mod spelling;
 pub mod sql;
+mod text_functions;
 mod uncertainty;
+mod utc_offsets;
 mod validation;
 mod value;
 
@@ -52,6 +58,8 @@ pub use collect::{
 };
 pub use computed::{ComputedValue, EntryFunction};
 pub use confusables::ConfusableChar;
+pub use costly_exprs::CostlyExprCounter;
+pub use distinct_values::{DistinctValues, ValueDigest};
 pub use entry::{AttributeMask, Entry, EntryKind, InodeAttributes, extension};
 pub use expr::{EvalInput, Expr, Op};
 pub use features::{
@@ -59,10 +67,11 @@ pub use features::{
 };
 pub use file_name::ParsedFileName;
 pub use folding::strip_case_and_accents;
-pub use groups::{AggregateState, GroupByTable, SumAndCount};
+pub use groups::{AggregateState, GroupByTable, GroupRef, SumAndCount};
 pub use growth_causes::{drop_unchanged_rows, retain_rows_explaining_growth};
 use hard_links::HardLinkTracker;
 pub use like::{CaseSensitivity, LikePattern};
+pub use local_time::{LocalTimeFunction, LocalTimeOperation, TimeUnit};
 pub use lookup_failures::run_checking_account_lookups;
 pub use outline::{OutlineStep, PathOutline, WILDCARD_BYTE};
 pub use partial::{PartialResult, QueryError};
@@ -77,6 +86,7 @@ pub use precision::{
 pub use prune::EntrySelector;
 pub use record::Record;
 pub use reference_file::ReferenceFile;
+pub use regex_pattern::{RegexError, RegexPattern};
 pub use report::{
     AnswerStatus, CatalogAge, FanOutHop, HopOutcome, NodeReport, PathProblem, QueryCost,
     RootGrowthPeriod, RootTotal, SharedMountReadOffer,
@@ -87,4 +97,5 @@ pub use source::{
     Table, WritersSource, XmlElementsSource,
 };
 pub use uncertainty::{IntervalEstimate, UnreadEntriesEstimate, z_score_for_confidence};
+pub use utc_offsets::{OffsetTransition, UtcOffsets};
 pub use value::{Value, ValueType};

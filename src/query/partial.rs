@@ -1,11 +1,11 @@
 //! The partial result of a query, from one thread, one node or several. Merging is associative and
 //! commutative, so partials can be combined in any order.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::accounts::AccountLookupError;
 use super::ranking::TopRows;
-use super::rows::pack_value;
+use super::rows::PackedValueIter;
 use super::{
     AggregateFunction, AnswerStatus, FanOutHop, GroupByTable, IntervalEstimate, NodeReport, Plan,
     QueryCost, RootTotal, UnreadEntriesEstimate, Value,
@@ -138,22 +138,26 @@ impl PartialResult {
     /// `growth`. The partial must cover only that node.
     pub fn record_root_totals(&mut self, node: &str, roots: &BTreeSet<Vec<u8>>, plan: &Plan) {
         let [_, files_aggregate] = plan.aggregates() else { return };
-        let mut report = NodeReport::for_answering_node(node);
-        for path in roots {
-            let mut key = Vec::new();
-            pack_value(&Value::borrowed_text(path), &mut key);
-            let Some(position) = self.groups.index_of_key(&key) else { continue };
-            let estimates = self.groups.unread_estimates(&key);
+        // A root has one group for each combination of the plan's further keys.
+        let mut bytes_and_files_by_root: BTreeMap<&Vec<u8>, (f64, f64)> = BTreeMap::new();
+        for group in self.groups.iter() {
+            let directory = PackedValueIter(group.key).next().unwrap_or(Value::Null);
+            let Some(root) = directory.as_text().and_then(|dir| roots.get(dir)) else { continue };
+            let [bytes, files] = group.aggregate_states else { continue };
+            let estimates = group.unread_estimates;
             let unread_bytes = estimates.first().map_or(0.0, |unread| unread.sum.mean.max(0.0));
             let unread_files = estimates.get(1).map_or(0.0, |unread| unread.count.mean.max(0.0));
-            let [bytes, files] = self.groups.aggregate_states_mut(position) else { continue };
-            let bytes = bytes.sum_and_count().sum_f64() + unread_bytes;
-            let files = match files_aggregate.function {
+            let (total_bytes, total_files) = bytes_and_files_by_root.entry(root).or_default();
+            *total_bytes += bytes.sum_and_count().sum_f64() + unread_bytes;
+            *total_files += match files_aggregate.function {
                 AggregateFunction::Count => files.sum_and_count().count as f64 + unread_files,
                 _ => files.sum_and_count().sum_f64(),
             };
+        }
+        let mut report = NodeReport::for_answering_node(node);
+        for (root, (bytes, files)) in bytes_and_files_by_root {
             report.root_totals.push(RootTotal {
-                path: path.clone(),
+                path: root.clone(),
                 bytes: bytes.round() as i64,
                 files: files.round() as i64,
             });

@@ -68,8 +68,9 @@ pub enum GroupKeys {
     /// one group, even if there are no rows.
     Values(Vec<Expr>),
     /// One group for each directory down to this depth. It covers the directory and everything
-    /// beneath it.
-    Directories { depth: u32 },
+    /// beneath it. With further keys, a directory has one group for each combination of their
+    /// values, and those values follow the directory in the group's key.
+    Directories { depth: u32, further_keys: Vec<Expr> },
 }
 
 impl GroupKeys {
@@ -77,8 +78,19 @@ impl GroupKeys {
     pub fn key_column_count(&self) -> usize {
         match self {
             Self::Values(keys) => keys.len(),
-            Self::Directories { .. } => 1,
+            Self::Directories { further_keys, .. } => 1 + further_keys.len(),
         }
+    }
+
+    /// Returns the keys that are expressions, which are all but the directory.
+    pub fn exprs(&self) -> &[Expr] {
+        let (Self::Values(keys) | Self::Directories { further_keys: keys, .. }) = self;
+        keys
+    }
+
+    pub fn exprs_mut(&mut self) -> &mut [Expr] {
+        let (Self::Values(keys) | Self::Directories { further_keys: keys, .. }) = self;
+        keys
     }
 }
 
@@ -92,6 +104,8 @@ pub struct Aggregate {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AggregateFunction {
     Count,
+    /// The number of different values other than NULL.
+    CountDistinct,
     Sum,
     Avg,
     Min,
@@ -204,10 +218,24 @@ impl Plan {
     }
 
     fn group_key_exprs(&self) -> &[Expr] {
+        self.grouping.as_ref().map_or(&[], |grouping| grouping.keys.exprs())
+    }
+
+    /// Returns the keys that a plan which groups by directory has besides the directory.
+    pub fn further_directory_keys(&self) -> &[Expr] {
         match &self.grouping {
-            Some(Grouping { keys: GroupKeys::Values(keys), .. }) => keys,
+            Some(Grouping { keys: GroupKeys::Directories { further_keys, .. }, .. }) => {
+                further_keys
+            }
             _ => &[],
         }
+    }
+
+    /// Returns whether the plan groups by directory, and by nothing else that can differ between
+    /// the entries of one node.
+    pub fn has_one_group_per_directory(&self) -> bool {
+        self.directory_grouping_depth().is_some()
+            && self.further_directory_keys().iter().all(Expr::is_constant_on_one_node)
     }
 
     pub fn groups_by_node(&self) -> bool {
@@ -217,7 +245,7 @@ impl Plan {
     /// Returns the depth of the deepest rows, if the plan groups by directory.
     pub fn directory_grouping_depth(&self) -> Option<u32> {
         match self.grouping.as_ref()?.keys {
-            GroupKeys::Directories { depth } => Some(depth),
+            GroupKeys::Directories { depth, .. } => Some(depth),
             GroupKeys::Values(_) => None,
         }
     }
@@ -282,7 +310,7 @@ impl Plan {
         }
         let grouping = self.grouping.as_ref()?;
         let known = |Aggregate { function, argument }: &Aggregate| match function {
-            AggregateFunction::Min | AggregateFunction::Max => {
+            AggregateFunction::Min | AggregateFunction::Max | AggregateFunction::CountDistinct => {
                 ContributionKnownWithoutStat::Nothing
             }
             _ if argument.required_attributes().is_empty() => ContributionKnownWithoutStat::Value,

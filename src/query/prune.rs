@@ -213,10 +213,12 @@ impl PruneRule {
         use Column::{Depth, Dir, Path};
         let depends_on_entry = |part: &Expr| match part {
             Expr::Column(column) => *column != Column::Node,
-            other => matches!(
-                other,
-                Expr::Exists(_) | Expr::MatchesGlob(_) | Expr::SimilarityDistance(_)
-            ),
+            // A label that the node has not put into the plan is not known here.
+            Expr::Call(op, _) => *op == Op::Label,
+            Expr::Literal(_) | Expr::Like(..) | Expr::MatchesRegex(..) | Expr::LocalTime(..) => {
+                false
+            }
+            _ => true,
         };
         if !expr.any_subexpr(&depends_on_entry) {
             // The condition reads no column but `node`, so any entry of this node gives its value.
@@ -385,6 +387,10 @@ mod tests {
             ("dir LIKE '/a/b%'", "/a/bc", "/a/c"),
             ("path NOT LIKE '%/.git/%'", "/src", "/src/.git"),
             ("NOT (depth > 2 OR size = 0)", "/a", "/a/b"),
+            ("starts_with(path, '/a_b/')", "/a_b", "/axb"),
+            ("NOT starts_with(dir, '/a/b')", "/a", "/a/bc"),
+            ("label('rack') = 'r1' AND depth < 3", "/a", "/a/b"),
+            ("regexp_like(node, '^b') OR path LIKE '/a/%'", "/a", "/b"),
             ("2 >= depth", "/a", "/a/b"),
             ("node = 'beta' OR path LIKE '/a/%'", "/a", "/b"),
         ] {

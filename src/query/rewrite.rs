@@ -1,6 +1,6 @@
 //! Replaces expressions throughout a plan, so that a machine can bind what only it can compute.
 
-use super::{Column, Expr, GroupKeys, Plan};
+use super::{Column, Expr, Plan};
 
 impl Plan {
     /// Returns whether any expression of the plan reads a column that `test` accepts.
@@ -19,9 +19,7 @@ impl Plan {
         exprs.extend(plan.output_columns.iter_mut().map(|output| &mut output.expr));
         exprs.extend(plan.sort_keys.iter_mut().map(|key| &mut key.expr));
         if let Some(grouping) = &mut plan.grouping {
-            if let GroupKeys::Values(keys) = &mut grouping.keys {
-                exprs.extend(keys);
-            }
+            exprs.extend(grouping.keys.exprs_mut());
             exprs.extend(grouping.aggregates.iter_mut().map(|aggregate| &mut aggregate.argument));
             exprs.extend(&mut grouping.having);
         }

@@ -89,7 +89,9 @@ pub fn growth_plan(mut usage: Plan, period: Duration) -> Plan {
 /// Returns the plan for `du`, which totals the bytes and files in each group.
 pub fn du_plan(by: DuGroupBy, measure: SizeMeasure, now: &ZonedDateTime) -> Plan {
     let (label, keys) = match by {
-        DuGroupBy::Directory { depth } => ("path", GroupKeys::Directories { depth }),
+        DuGroupBy::Directory { depth } => {
+            ("path", GroupKeys::Directories { depth, further_keys: Vec::new() })
+        }
         DuGroupBy::Column(column) => (column.name(), GroupKeys::Values(vec![Expr::Column(column)])),
         DuGroupBy::Age => ("age", GroupKeys::Values(vec![age_bucket_expr(now)])),
     };

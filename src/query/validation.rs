@@ -1,6 +1,7 @@
 //! Checks the limits and invariants of a plan that the rest of the program relies on.
 
 use super::budget::BudgetError;
+use super::costly_exprs::{CostlyExprCounter, CostlyExprError};
 use super::{AggregateFunction, Plan, Source, shorthand};
 use crate::base::path;
 
@@ -28,6 +29,8 @@ pub enum PlanError {
     ColumnNotInSchema,
     #[error("only one sum can charge hard links once")]
     SeveralHardLinkSums,
+    #[error(transparent)]
+    CostlyExprs(#[from] CostlyExprError),
     #[error(transparent)]
     Budget(#[from] BudgetError),
 }
@@ -70,6 +73,11 @@ impl Plan {
             .filter(|aggregate| aggregate.function == AggregateFunction::SumCountingHardLinksOnce);
         if hard_link_sums.count() > 1 {
             return Err(PlanError::SeveralHardLinkSums);
+        }
+        let mut costly_exprs = CostlyExprCounter::default();
+        let having = self.grouping.iter().flat_map(|grouping| &grouping.having);
+        for expr in self.exprs_including_subqueries().chain(having) {
+            costly_exprs.count_all_in(expr)?;
         }
         Ok(self.budget.validate()?)
     }

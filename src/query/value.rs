@@ -105,6 +105,15 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// Returns a number without its fractional part.
+    pub fn as_whole_number(&self) -> Option<i128> {
+        match *self {
+            Self::Int(number) => Some(number),
+            Self::Float(number) => Some(number as i128),
+            _ => None,
+        }
+    }
+
     pub fn as_text(&self) -> Option<&[u8]> {
         match self {
             Self::Text(text) => Some(text),

@@ -8,7 +8,7 @@ use std::time::Duration;
 use itertools::Itertools;
 
 use super::channel::{MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES, MessageReceiver, MessageSender};
-use super::error::{RpcError, malformed};
+use super::error::{RpcError, explain_refusal_of_plan, malformed};
 use super::status::{ClusterStatus, NodeStatus, StatusOptions};
 use super::wire::fingerprints::DirectoryInRoot;
 use super::wire::proto::{self, reply, request};
@@ -255,6 +255,8 @@ impl MessageReceiver {
             };
             partial::finish_with_trailer(pieces, trailer).map(Box::new)
         };
+        let explain =
+            |reason| if plan.is_some() { explain_refusal_of_plan(reason) } else { reason };
         let mut pieces = None;
         loop {
             let message: proto::Reply = self.receive().await?;
@@ -277,8 +279,8 @@ impl MessageReceiver {
                         PackedRows::from_packed(packed, require_plan()?.output_columns.len());
                     RpcReply::Rows(rows.ok_or_else(|| malformed("rows"))?)
                 }
-                Kind::Declined(reason) => RpcReply::DeclinedByThisNode(reason),
-                Kind::Failed(reason) => RpcReply::Failed(reason),
+                Kind::Declined(reason) => RpcReply::DeclinedByThisNode(explain(reason)),
+                Kind::Failed(reason) => RpcReply::Failed(explain(reason)),
                 Kind::ClusterStatus(cluster) => {
                     RpcReply::ClusterStatus(status::decode_cluster_status(cluster)?)
                 }

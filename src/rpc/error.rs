@@ -26,6 +26,19 @@ pub(super) fn malformed(what: impl Display) -> RpcError {
     RpcError::Malformed(what.to_string())
 }
 
+/// Takes a node's reason for not running a plan. If the node could not decode the plan, this says
+/// plainly that it is too old, which a released node cannot be taught to say itself.
+pub(super) fn explain_refusal_of_plan(reason: String) -> String {
+    let unknown_part = reason
+        .strip_prefix("a message was not understood (")
+        .and_then(|rest| rest.strip_suffix("); are both ends the same version of Glance?"))
+        .filter(|part| part.contains("unknown") || part.starts_with("a plan of revision"));
+    match unknown_part {
+        Some(part) => format!("the node is too old for this query ({part}); upgrade it"),
+        None => reason,
+    }
+}
+
 impl From<io::Error> for RpcError {
     fn from(error: io::Error) -> Self {
         use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof, WriteZero};
@@ -33,5 +46,19 @@ impl From<io::Error> for RpcError {
             BrokenPipe | ConnectionReset | UnexpectedEof | WriteZero => Self::Closed,
             _ => Self::Failed(error.to_string()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_node_that_lacks_a_feature_is_said_to_need_an_upgrade() {
+        let explain = |part| explain_refusal_of_plan(malformed(part).to_string());
+
+        assert!(explain("the unknown operator \"substr\"").ends_with("upgrade it"));
+        assert!(explain("a plan of revision 2, where this node knows 1").ends_with("upgrade it"));
+        assert!(!explain("no budget").contains("upgrade"));
     }
 }

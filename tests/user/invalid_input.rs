@@ -15,7 +15,7 @@ fn a_mistake_in_sql_is_shown_in_place_with_the_nearest_column() {
 #[test]
 fn sql_that_is_not_supported_is_refused() {
     let message =
-        TempTree::new(&[]).run(&["query", "SELECT COUNT(DISTINCT ext) FROM files"]).expect_error();
+        TempTree::new(&[]).run(&["query", "SELECT SUM(DISTINCT size) FROM files"]).expect_error();
 
     assert_contains_all(&message, &["not supported"]);
 }

@@ -201,7 +201,7 @@ impl TotalsEstimate {
         let z_score = z_score_for_confidence(plan.budget.sampling.confidence);
         // A group for a directory or for a node comes from this node alone. The sample has seen
         // those that matter, so it adds no uncertainty to the groups of other nodes.
-        if plan.directory_grouping_depth().is_some() || plan.groups_by_node() {
+        if plan.has_one_group_per_directory() || plan.groups_by_node() {
             groups.rule_out_unsampled_groups();
         }
         for (cell, estimate) in &self.0 {

@@ -212,9 +212,9 @@ fn resolve_table(relation: &ast::TableFactor) -> Result<(Table, &str)> {
     else {
         let nearest = spelling::closest_match(&name.value, Table::NAMES.map(|(_, known)| known))
             .unwrap_or_default();
-        let message = format!(
-            "there is no table {name}; did you mean {nearest}? The tables are files, dirs and entries"
-        );
+        let tables = Table::NAMES.map(|(_, known)| known).join(", ");
+        let message =
+            format!("there is no table {name}; did you mean {nearest}? The tables are {tables}");
         return Err(CompileError::at_span(name.span, message));
     };
     match alias {

@@ -21,7 +21,22 @@ const AGGREGATE_FUNCTIONS: [(&str, AggregateFunction); 5] = [
     ("min", AggregateFunction::Min),
     ("max", AggregateFunction::Max),
 ];
-const SCALAR_FUNCTIONS: [&str; 7] = ["now", "lower", "upper", "length", "abs", "round", "coalesce"];
+const SCALAR_FUNCTIONS: [&str; 14] = [
+    "now",
+    "lower",
+    "upper",
+    "length",
+    "abs",
+    "round",
+    "coalesce",
+    "substr",
+    "split_part",
+    "replace",
+    "starts_with",
+    "regexp_like",
+    "date_trunc",
+    "label",
+];
 /// The only form of `EXISTS` that is supported, as error messages show it.
 const EXISTS_FORM: &str =
     "FROM dirs d WHERE EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path AND …)";
@@ -47,26 +62,43 @@ impl ExprCompiler<'_> {
             _ => return Err(unsupported()),
         };
         check_function_name(&name)?;
-        let written = match args {
-            ast::FunctionArguments::None => &[][..],
+        let (written, duplicates) = match args {
+            ast::FunctionArguments::None => (&[][..], None),
             ast::FunctionArguments::List(ast::FunctionArgumentList {
-                duplicate_treatment: None | Some(ast::DuplicateTreatment::All),
+                duplicate_treatment,
                 args,
                 clauses,
-            }) if clauses.is_empty() => args,
+            }) if clauses.is_empty() => (&args[..], *duplicate_treatment),
             _ => return Err(unsupported()),
         };
+        let is_distinct = duplicates == Some(ast::DuplicateTreatment::Distinct);
+        if is_distinct && !matches!(name.as_str(), "count" | "min" | "max") {
+            return Err(unsupported());
+        }
         // `COUNT(*)` is compiled as `COUNT(1)`.
         let one = ast::Expr::value(ast::Value::Number("1".into(), false));
         let arguments = written.iter().map(|argument| match argument {
             ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(expr)) => Ok(expr),
-            ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Wildcard) if name == "count" => {
+            ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Wildcard)
+                if name == "count" && !is_distinct =>
+            {
                 Ok(&one)
             }
             _ => Err(unsupported()),
         });
         let arguments = arguments.collect::<Result<Vec<_>>>()?;
         match (AGGREGATE_FUNCTIONS.iter().find(|(known, _)| *known == name), arguments.as_slice()) {
+            (Some((_, AggregateFunction::Count)), [ast::Expr::Tuple(_)] | [_, _, ..])
+                if is_distinct =>
+            {
+                Err(CompileError::without_position(
+                    "COUNT(DISTINCT …) takes one value; join several with ||, as in \
+                     COUNT(DISTINCT node || ':' || inode)",
+                ))
+            }
+            (Some((_, AggregateFunction::Count)), [argument]) if is_distinct => {
+                self.compile_aggregate(AggregateFunction::CountDistinct, argument)
+            }
             (Some(&(_, function)), [argument]) => self.compile_aggregate(function, argument),
             (Some(_), _) => {
                 Err(CompileError::without_position(format!("{name} takes one argument")))
@@ -89,7 +121,7 @@ impl ExprCompiler<'_> {
         let TypedExpr { expr, value_type } = self.compile_expr(argument)?;
         self.allows_aggregates = true;
         let value_type = match (function, value_type) {
-            (AggregateFunction::Count, _) => ValueType::Number,
+            (AggregateFunction::Count | AggregateFunction::CountDistinct, _) => ValueType::Number,
             (AggregateFunction::Min | AggregateFunction::Max, _)
             | (AggregateFunction::Avg, ValueType::Time)
             | (_, ValueType::Bytes | ValueType::Duration) => value_type,
@@ -106,6 +138,23 @@ impl ExprCompiler<'_> {
     }
 
     fn compile_scalar_function(&mut self, name: &str, written: &[&ast::Expr]) -> Result<TypedExpr> {
+        match (name, written) {
+            // The parser treats `substr` as syntax, so it arrives here only if its name is quoted.
+            ("substr", [text, rest @ ..]) if rest.len() <= 2 => {
+                self.compile_substr(text, rest.first().copied(), rest.get(1).copied())
+            }
+            ("split_part", _) => self.compile_split_part(written),
+            ("replace", _) => self.compile_replace(written),
+            ("starts_with", _) => self.compile_starts_with(written),
+            ("regexp_like", _) => self.compile_regexp_like(written),
+            ("date_trunc", _) => self.compile_date_trunc(written),
+            ("label", _) => self.compile_label(written),
+            _ => self.compile_simple_function(name, written),
+        }
+    }
+
+    /// Compiles a call of a function that needs only the types of its arguments checked.
+    fn compile_simple_function(&mut self, name: &str, written: &[&ast::Expr]) -> Result<TypedExpr> {
         let mut arguments = self.compile_exprs(written.iter().copied())?;
         let types: Vec<ValueType> = arguments.iter().map(|argument| argument.value_type).collect();
         let (op, value_type) = match (name, types.as_slice()) {
@@ -138,6 +187,7 @@ impl ExprCompiler<'_> {
             _ => {
                 let expected = match name {
                     "lower" | "upper" | "length" => "one text",
+                    "substr" => "a text, a position, and optionally a length",
                     "abs" => "one number",
                     "round" => "a number, and optionally how many decimals to keep",
                     "coalesce" => "one or more values",
@@ -159,7 +209,9 @@ impl ExprCompiler<'_> {
                 format!("EXISTS is supported only in the form {EXISTS_FORM}"),
             )
         };
-        let may_have_subquery = self.allows_subqueries && self.table == Table::Dirs;
+        let may_have_subquery = self.allows_subqueries
+            && self.table == Table::Dirs
+            && !inner.table.source().yields_records();
         let outer = match &self.table_qualifier {
             Some(outer)
                 if may_have_subquery && !outer.eq_ignore_ascii_case(inner.table_qualifier) =>
@@ -224,7 +276,7 @@ impl ExprCompiler<'_> {
 
 /// Returns an error with a suggestion if there is no function of this name.
 fn check_function_name(name: &str) -> Result<()> {
-    if let Some(message) = hints::explain_unsupported_pattern_function(name) {
+    if let Some(message) = hints::explain_function_of_other_database(name) {
         return Err(CompileError::without_position(message));
     }
     let aggregate_names = AGGREGATE_FUNCTIONS.map(|(known, _)| known);

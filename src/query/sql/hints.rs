@@ -21,21 +21,9 @@ const MODES_OFTEN_WRITTEN_IN_DECIMAL: [i128; 15] = [
 const PERMISSION_BITS: i128 = 0o7777;
 const UNSUPPORTED_PATTERN_OPERATORS: [&str; 7] =
     ["GLOB", "REGEXP", "REGEX", "RLIKE", "MATCH", "MATCHES", "CONTAINS"];
-const UNSUPPORTED_PATTERN_FUNCTIONS: [&str; 13] = [
-    "glob",
-    "regexp",
-    "regexp_like",
-    "regexp_matches",
-    "match",
-    "contains",
-    "instr",
-    "strpos",
-    "starts_with",
-    "startswith",
-    "ends_with",
-    "endswith",
-    "fnmatch",
-];
+const UNSUPPORTED_PATTERN_FUNCTIONS: [&str; 8] =
+    ["glob", "match", "contains", "instr", "strpos", "ends_with", "endswith", "fnmatch"];
+const USE_REGEXP_LIKE_ADVICE: &str = "use regexp_like, as in regexp_like(name, '^img_[0-9]+')";
 const USE_LIKE_ADVICE: &str = "use LIKE, or ILIKE to ignore case, with % for any text and _ for one \
                                character";
 
@@ -56,6 +44,12 @@ pub fn for_comparison_or_bitwise_op(op: Op, operands: &[TypedExpr], table: Table
                         && other.value_type == ValueType::Number =>
                 {
                     decimal_mode_hint(number)
+                }
+                (&Expr::Literal(Value::Float(fraction @ 0.0..1.0)), _)
+                    if subject.expr == Expr::Column(Column::Percent) =>
+                {
+                    let meant = (fraction * 1e4).round() / 100.0;
+                    Some(format!("percent goes up to 100; for {meant}%, write {meant}"))
                 }
                 (_, Some(text)) if is_equality => text_equality_hint(subject, text, table),
                 _ => None,
@@ -191,11 +185,43 @@ pub fn for_null_test(subject: &Expr) -> Option<String> {
     is_extension.then(|| "ext is never NULL; for names with no extension, write ext = ''".into())
 }
 
-/// Returns an error message if `name` is a function that other databases use to match text.
-pub fn explain_unsupported_pattern_function(name: &str) -> Option<String> {
-    UNSUPPORTED_PATTERN_FUNCTIONS
-        .contains(&name)
-        .then(|| format!("there is no function {name}; {USE_LIKE_ADVICE}, as in name LIKE '%.c'"))
+/// Returns a hint on `substr(text, start)`, which some databases count from the end.
+pub fn for_substr_start(start: i128) -> Option<String> {
+    (start < 0).then(|| {
+        let count = start.unsigned_abs();
+        format!(
+            "substr does not count from the end, so this is the whole text; for the last {count} \
+             characters of name, write substr(name, length(name) - {})",
+            count - 1
+        )
+    })
+}
+
+/// Returns a hint on a pattern of `regexp_like`, given its translation for the `regex` crate.
+pub fn for_translated_regex(pattern: &str) -> Option<String> {
+    let has_backspace = pattern.contains('\u{8}');
+    has_backspace
+        .then(|| r"\b is a backspace, as in PostgreSQL; for a word's edge, write \y".into())
+}
+
+/// Returns an error message if `name` is a function that other databases have, and that has a
+/// counterpart here.
+pub fn explain_function_of_other_database(name: &str) -> Option<String> {
+    let advice = match name {
+        "regexp" | "regexp_match" | "regexp_matches" | "regexp_contains" => {
+            USE_REGEXP_LIKE_ADVICE.into()
+        }
+        "concat" | "concat_ws" => "use ||, as in node || ':' || path".into(),
+        "left" | "right" | "mid" => "use substr, as in substr(name, 1, 3)".into(),
+        "strftime" | "date" | "year" | "month" | "to_char" | "date_part" => {
+            "use date_trunc, as in date_trunc('month', mtime)".into()
+        }
+        _ if UNSUPPORTED_PATTERN_FUNCTIONS.contains(&name) => {
+            format!("{USE_LIKE_ADVICE}, as in name LIKE '%.c'")
+        }
+        _ => return None,
+    };
+    Some(format!("there is no function {name}; {advice}"))
 }
 
 /// Looks for a common cause of a failure to compile, such as a curly quote, and returns a clearer
@@ -228,6 +254,11 @@ fn explain_unsupported_pattern_operator(token: &Token, next: &Token) -> Option<S
         Token::Word(word) if word.quote_style == Some('"') => &word.value,
         _ => return None,
     };
+    if is_tilde || matches!(operator.as_str(), "REGEXP" | "REGEX" | "RLIKE") {
+        return Some(format!(
+            "{operator} is not supported; {USE_REGEXP_LIKE_ADVICE}, or use LIKE, as in LIKE '%.c'"
+        ));
+    }
     let is_simple_glob = operator == "GLOB" && !pattern.contains(['[', '\'']);
     let example = if is_simple_glob { glob_to_like(pattern) } else { "%.c".into() };
     Some(format!("{operator} is not supported; {USE_LIKE_ADVICE}, as in LIKE '{example}'"))
@@ -272,6 +303,8 @@ mod tests {
             ("lower(name) = 'README'", "write 'readme'"),
             ("kind = 'dir'", "FROM entries"),
             ("owner = '0'", "uid = 0"),
+            ("substr(name, -2) = '.c'", "length(name) - 1"),
+            (r"regexp_like(name, '\bcore\b')", r"write \y"),
             ("owner = NULL", "IS NULL"),
             ("mtime = '2026-03-01'", "mtime >= '2026-03-01'"),
         ] {

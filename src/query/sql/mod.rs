@@ -4,13 +4,18 @@
 //! version of that crate adds then fails the build, instead of being silently ignored.
 
 mod clauses;
+mod concatenation;
+mod date_trunc;
 mod error;
 mod functions;
 mod hints;
+mod names;
+pub mod postgres_regex;
 mod scalar;
 mod select;
 #[cfg(test)]
 mod tests;
+mod text_functions;
 mod typing;
 
 use jiff::ZonedDateTime;

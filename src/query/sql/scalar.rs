@@ -6,13 +6,13 @@ use sqlparser::ast::{self, BinaryOperator, Spanned, UnaryOperator};
 use sqlparser::tokenizer::Span;
 
 use super::error::{CompileError, Result};
-use super::hints;
 use super::typing::{self, TypedExpr};
+use super::{concatenation, hints};
 use crate::base::units;
 use crate::query::hints::QueryHint;
 use crate::query::{
-    Aggregate, CaseSensitivity, Column, ExistsSubquery, Expr, LikePattern, Op, OutputColumn, Table,
-    Value, ValueType, spelling,
+    Aggregate, CaseSensitivity, CostlyExprCounter, ExistsSubquery, Expr, LikePattern, Op,
+    OutputColumn, Table, Value, ValueType,
 };
 
 /// The most expression nodes in a plan. `BETWEEN` and aliases duplicate expressions, so the limit
@@ -48,6 +48,7 @@ pub struct ExprCompiler<'a> {
     pub aggregates: Vec<Aggregate>,
     pub subqueries: Vec<ExistsSubquery>,
     pub hints: Vec<QueryHint>,
+    pub costly_exprs: CostlyExprCounter,
     nesting_depth: usize,
     expr_node_count: usize,
     like_pattern_count: usize,
@@ -67,6 +68,7 @@ impl<'a> ExprCompiler<'a> {
             aggregates: Vec::new(),
             subqueries: Vec::new(),
             hints: Vec::new(),
+            costly_exprs: CostlyExprCounter::default(),
             nesting_depth: 0,
             expr_node_count: 0,
             like_pattern_count: 0,
@@ -129,7 +131,17 @@ impl<'a> ExprCompiler<'a> {
         Ok(())
     }
 
-    fn add_hints(&mut self, texts: impl IntoIterator<Item = String>) {
+    /// Counts the nodes of an expression that the plan is about to hold a second time.
+    pub fn count_copy_of(&mut self, expr: &Expr) -> Result<()> {
+        self.count_nodes_and_check_limits(count_expr_nodes(expr))
+    }
+
+    pub fn count_like_pattern(&mut self) -> Result<()> {
+        self.like_pattern_count += 1;
+        self.count_nodes_and_check_limits(0)
+    }
+
+    pub fn add_hints(&mut self, texts: impl IntoIterator<Item = String>) {
         for hint in texts.into_iter().map(QueryHint::always_shown) {
             if self.hints.len() < MAX_HINTS && !self.hints.contains(&hint) {
                 self.hints.push(hint);
@@ -190,6 +202,7 @@ impl<'a> ExprCompiler<'a> {
                 let op = if *joiner == BinaryOperator::And { Op::And } else { Op::Or };
                 Ok(TypedExpr::call(op, conditions, ValueType::Bool))
             }
+            _ if concatenation::is_concatenation(written) => self.compile_concatenation(written),
             Sql::BinaryOp { left, op, right } => self.compile_binary_operator(left, op, right),
             Sql::IsNull(operand) | Sql::IsNotNull(operand) => {
                 let operand = self.compile_expr(operand)?;
@@ -220,70 +233,15 @@ impl<'a> ExprCompiler<'a> {
             Sql::Case { case_token: _, end_token: _, operand, conditions, else_result } => {
                 self.compile_case(operand.as_deref(), conditions, else_result.as_deref())
             }
+            Sql::Substring { expr, substring_from, substring_for, special: _, shorthand: _ } => {
+                self.compile_substr(expr, substring_from.as_deref(), substring_for.as_deref())
+            }
             Sql::Function(function) => self.compile_function(function),
             Sql::Exists { subquery, negated } => {
                 let exists = self.compile_exists(subquery)?;
                 Ok(TypedExpr::boolean(exists).negated_if(*negated))
             }
             other => Err(CompileError::unsupported(other.span(), other)),
-        }
-    }
-
-    fn resolve_column_or_alias(&mut self, name: &ast::Ident) -> Result<TypedExpr> {
-        let output = self
-            .output_columns
-            .iter()
-            .position(|output| output.name.eq_ignore_ascii_case(&name.value));
-        let is_column = Column::from_name(&name.value).is_some();
-        match (output, self.alias_lookup) {
-            (Some(position), AliasLookup::BeforeColumns) => {
-                self.resolve_output_column(position, name.span)
-            }
-            (Some(position), AliasLookup::AfterColumns) if !is_column => {
-                self.resolve_output_column(position, name.span)
-            }
-            _ => resolve_column(name, self.table),
-        }
-    }
-
-    /// Returns the expression of the output column at `position`, for a later clause that refers to
-    /// it by alias or by number.
-    pub fn resolve_output_column(&mut self, position: usize, span: Span) -> Result<TypedExpr> {
-        let OutputColumn { name, value_type, expr } = self.output_columns[position].clone();
-        if !self.allows_aggregates
-            && expr.any_subexpr(&|part| matches!(part, Expr::GroupKeyOrAggregate(_)))
-        {
-            return Err(CompileError::at_span(
-                span,
-                format!(
-                    "{name} is an aggregate, which cannot be used here; use HAVING to filter on it"
-                ),
-            ));
-        }
-        self.count_nodes_and_check_limits(count_expr_nodes(&expr))?;
-        Ok(TypedExpr { expr, value_type })
-    }
-
-    fn resolve_qualified_name(
-        &self,
-        qualifier: &ast::Ident,
-        name: &ast::Ident,
-    ) -> Result<TypedExpr> {
-        let matches_qualifier = |known: &Option<String>| {
-            known.as_ref().is_some_and(|known| known.eq_ignore_ascii_case(&qualifier.value))
-        };
-        if matches_qualifier(&self.table_qualifier) {
-            resolve_column(name, self.table)
-        } else if matches_qualifier(&self.outer_table_qualifier) {
-            Err(CompileError::at_span(
-                qualifier.span,
-                format!("within EXISTS, {qualifier} can be used only to equate its path with dir"),
-            ))
-        } else {
-            Err(CompileError::at_span(
-                qualifier.span,
-                format!("no table here is called {qualifier}; write {name} alone"),
-            ))
         }
     }
 
@@ -344,6 +302,7 @@ impl<'a> ExprCompiler<'a> {
             typing::check_entry_kind_literals(&values).map_err(error_at_operand)?;
         }
         self.add_hints(hints::for_comparison_or_bitwise_op(op, &values, self.table));
+        typing::coerce_percentages(&mut values);
         typing::coerce_to_common_type(&mut values, self.now).map_err(error_at_operand)?;
         Ok(TypedExpr::call(op, values, ValueType::Bool))
     }
@@ -372,8 +331,7 @@ impl<'a> ExprCompiler<'a> {
                 "LIKE takes a pattern in single quotes, such as '%.log'",
             ));
         };
-        self.like_pattern_count += 1;
-        self.count_nodes_and_check_limits(0)?;
+        self.count_like_pattern()?;
         let like = LikePattern::new(&source, escape, case)
             .map_err(|error| CompileError::at_span(pattern.span(), error))?;
         let typed = String::from_utf8_lossy(&source);
@@ -381,8 +339,8 @@ impl<'a> ExprCompiler<'a> {
         let Some(folded) = like.case_folded() else {
             return Ok(Expr::Like(Box::new(subject.expr), like));
         };
-        self.like_pattern_count += 1;
-        self.count_nodes_and_check_limits(count_expr_nodes(&subject.expr))?;
+        self.count_like_pattern()?;
+        self.count_copy_of(&subject.expr)?;
         let either = [like, folded].map(|like| Expr::Like(Box::new(subject.expr.clone()), like));
         Ok(Expr::call(Op::Or, either))
     }
@@ -469,22 +427,6 @@ pub fn flatten_operator_chain<'e>(
 
 fn count_expr_nodes(expr: &Expr) -> usize {
     1 + expr.arguments().iter().map(count_expr_nodes).sum::<usize>()
-}
-
-fn resolve_column(name: &ast::Ident, table: Table) -> Result<TypedExpr> {
-    let schema = table.source().schema();
-    if let Some(column) = Column::from_name(&name.value)
-        && schema.contains(&column)
-    {
-        return Ok(TypedExpr { expr: Expr::Column(column), value_type: column.value_type() });
-    }
-    let nearest = spelling::closest_match(&name.value, schema.iter().copied().map(Column::name))
-        .unwrap_or_default();
-    let hint = if name.quote_style == Some('"') { " Text goes in single quotes" } else { "" };
-    Err(CompileError::at_span(
-        name.span,
-        format!("there is no column {name}; did you mean {nearest}?{hint}"),
-    ))
 }
 
 fn compile_literal(written: &ast::Value) -> Result<TypedExpr> {

@@ -8,7 +8,9 @@ use super::error::{CompileError, Result};
 use super::scalar::{AliasLookup, ExprCompiler};
 use super::typing::TypedExpr;
 use crate::query::hints::QueryHint;
-use crate::query::{Expr, GroupKeys, Grouping, OutputColumn, Plan, SortKey, Value, shorthand};
+use crate::query::{
+    Column, Expr, GroupKeys, Grouping, Op, OutputColumn, Plan, SortKey, Value, shorthand,
+};
 
 pub fn compile(query: &ast::Query, now: &ZonedDateTime) -> Result<(Plan, Vec<QueryHint>)> {
     let clauses = SelectClauses::from_query(query)?;
@@ -61,6 +63,11 @@ pub fn compile(query: &ast::Query, now: &ZonedDateTime) -> Result<(Plan, Vec<Que
         keys = plan.output_columns.iter().map(|output| output.expr.clone()).collect();
     }
     if is_grouped || clauses.distinct {
+        if keys.contains(&Expr::Column(Column::Node)) {
+            for expr in plan.sort_and_output_exprs().chain(&having) {
+                add_labels_to_keys(expr, &mut keys);
+            }
+        }
         for (output, span) in plan.output_columns.iter_mut().zip(spans) {
             output.expr = rewrite_to_group_slots(&output.expr, &keys)
                 .map_err(|error| error.with_fallback_position(span))?;
@@ -159,6 +166,17 @@ fn compile_limit_or_offset(compiler: &mut ExprCompiler<'_>, written: &ast::Expr)
     }
 }
 
+/// Makes each label within `expr` a key of the grouping. A query that groups by `node` may show
+/// labels, since each group has only one value of each.
+fn add_labels_to_keys(expr: &Expr, keys: &mut Vec<Expr>) {
+    if matches!(expr, Expr::Call(Op::Label, _)) && !keys.contains(expr) {
+        keys.push(expr.clone());
+    }
+    for argument in expr.arguments() {
+        add_labels_to_keys(argument, keys);
+    }
+}
+
 /// Rewrites an expression so that it can be evaluated on a group, whose slots hold the keys and
 /// then the aggregates. In the input, a slot is an index among the aggregates alone.
 fn rewrite_to_group_slots(expr: &Expr, keys: &[Expr]) -> Result<Expr> {
@@ -180,12 +198,13 @@ fn rewrite_to_group_slots(expr: &Expr, keys: &[Expr]) -> Result<Expr> {
         | Expr::MatchesGlob(_)
         | Expr::SimilarityDistance(_)
         | Expr::Computed(..) => Err(ungrouped("this condition")),
-        Expr::Like(text, like) => {
-            Ok(Expr::Like(Box::new(rewrite_to_group_slots(text, keys)?), like.clone()))
+        Expr::Call(Op::Label, _) => Err(ungrouped("this label")),
+        Expr::Like(..) | Expr::MatchesRegex(..) | Expr::LocalTime(..) | Expr::Call(..) => {
+            let mut rewritten = expr.clone();
+            for argument in rewritten.arguments_mut() {
+                *argument = rewrite_to_group_slots(argument, keys)?;
+            }
+            Ok(rewritten)
         }
-        Expr::Call(op, parts) => Ok(Expr::Call(
-            *op,
-            parts.iter().map(|part| rewrite_to_group_slots(part, keys)).collect::<Result<_>>()?,
-        )),
     }
 }

@@ -1,7 +1,7 @@
 //! Checks what SQL compiles to, and how mistakes in it are reported.
 
 use super::*;
-use crate::query::{AttributeMask, Value};
+use crate::query::{Answer, AttributeMask, Column, Record, Value, run_plan_over_records};
 
 fn now() -> ZonedDateTime {
     "2026-03-31T12:00:00+09:00[+09:00]".parse().unwrap()
@@ -56,7 +56,10 @@ fn every_kind_of_mistake_has_a_position() {
 #[test]
 fn unsupported_sql_is_refused_and_never_ignored() {
     for sql in [
-        "SELECT COUNT(DISTINCT ext) FROM files",
+        "SELECT SUM(DISTINCT size) FROM files",
+        "SELECT lower(DISTINCT name) FROM files",
+        "SELECT 1 FROM filesystems d WHERE EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path)",
+        "SELECT 1 FROM dirs d WHERE EXISTS (SELECT 1 FROM writers f WHERE f.dir = d.path)",
         "SELECT COUNT(*) FILTER (WHERE size > 1) FROM files",
         "SELECT SUM(size) OVER () FROM files",
         "SELECT SUM(size ORDER BY name) FROM files",
@@ -142,4 +145,126 @@ fn group_is_a_column_too() {
     .unwrap();
     assert_eq!(plan.output_columns[1].name, "group");
     assert_eq!(plan.required_attributes(), AttributeMask::UID | AttributeMask::GID);
+}
+
+#[test]
+fn a_misused_function_is_explained() {
+    for (expr, expected) in [
+        ("substr(name)", "substr takes a text, a position"),
+        ("substr(size, 1)", "column 15: this is a size, but substr takes"),
+        ("substring(name FROM '[a-z]+')", "column 28: this is text, but substr takes"),
+        ("substr(name, 1, -1)", "cannot be negative"),
+        ("split_part(path, '/', 0)", "column 30: the position in split_part cannot be 0"),
+        ("replace(name, 'a')", "replace takes three texts"),
+        ("startswith(name, 'a')", "did you mean starts_with?"),
+        ("regexp_like(name, dir)", "column 26: regexp_like takes a text, a pattern in single"),
+        ("regexp_like(name, '*.c')", "column 26: the regular expression is invalid"),
+        ("regexp_like(name, '[a')", "unclosed character class"),
+        ("regexp_like(name, 'a', 'g')", "no flag 'g'"),
+        (r"regexp_like(name, '(a)\1')", "back references are not supported"),
+        (r"regexp_like(name, '\q')", r"the escape \q is not supported"),
+        (
+            "date_trunc('mnth', mtime)",
+            "column 19: there is no unit \"mnth\"; did you mean 'month'?",
+        ),
+        ("date_trunc(mtime, 'day')", "date_trunc takes a unit in single quotes"),
+        ("date_trunc('day', size)", "applies to a time, but this is a size"),
+        ("date_trunc('day', mtime, 'Mars/Base')", "knows no time zone"),
+        ("size || depth", "neither side is text"),
+        ("name || mtime - ctime", "cannot join an interval"),
+        ("COUNT(DISTINCT node, inode)", "join several with ||"),
+        ("COUNT(DISTINCT *)", "not supported"),
+        ("label(name)", "label takes one key"),
+        ("label('rack'), COUNT(*)", "this label differs within a group"),
+        ("total_size", "no column total_size in files, only in dirs"),
+        ("percent", "no column percent in files, only in filesystems"),
+        ("type", "Did you mean kind or ext?"),
+    ] {
+        let message = error_message(&format!("SELECT {expr} FROM files"));
+        assert!(message.starts_with("line 1, ") && message.contains(expected), "{expr}\n{message}");
+    }
+}
+
+#[test]
+fn too_many_regular_expressions_or_time_zones_are_refused() {
+    for (call, expected) in [
+        ("regexp_like(name, 'a')", "at most 32 regular expressions"),
+        ("date_trunc('day', mtime) > now()", "at most 32 times"),
+    ] {
+        let repeated = format!("SELECT 1 FROM files WHERE {}", [call; 33].join(" OR "));
+        let aliased = format!("SELECT {call} AS c FROM files WHERE {}", ["c"; 32].join(" OR "));
+        assert!(error_message(&repeated).contains(expected), "{call}");
+        assert!(error_message(&aliased).contains(expected), "{call}");
+    }
+}
+
+#[test]
+fn an_alias_wins_over_a_column_that_the_first_release_lacked() {
+    let plan_with_alias = |template: &str, alias: &str| {
+        let mut plan = compile(&template.replace('@', alias), &now()).unwrap();
+        plan.output_columns[0].name.clear();
+        plan
+    };
+    for template in [
+        "SELECT SUM(size) AS @ FROM dirs GROUP BY dir HAVING @ > 1 ORDER BY @",
+        "SELECT SUM(size) AS @ FROM dirs ORDER BY @ + 1",
+        "SELECT size / 2 AS @ FROM dirs WHERE @ > 1",
+        "SELECT depth AS @, COUNT(*) FROM dirs GROUP BY @ HAVING MAX(@) > 1",
+    ] {
+        let new_columns =
+            "total_size total_allocated total_files newest_mtime target broken orphaned mount used";
+        for name in new_columns.split(' ') {
+            assert_eq!(plan_with_alias(template, name), plan_with_alias(template, "x"), "{name}");
+        }
+    }
+}
+
+#[test]
+fn a_column_wins_over_an_alias_where_standard_sql_says_so_and_no_query_breaks() {
+    for (sql, column) in [
+        ("SELECT depth AS size FROM dirs WHERE size > 1", Column::Size),
+        ("SELECT SUM(size) AS total_size FROM dirs WHERE total_size > 1", Column::TotalSize),
+        ("SELECT used / 1024 AS used FROM filesystems WHERE used > 1", Column::Used),
+        ("SELECT size AS total_size FROM dirs d WHERE d.total_size > 1", Column::TotalSize),
+    ] {
+        let filter = compile(sql, &now()).unwrap().filter.unwrap();
+        assert_eq!(filter.arguments()[0], Expr::Column(column), "{sql}");
+    }
+}
+
+/// Runs a sorted or grouped query over three file systems, of which one has no forecast. Returns
+/// the cells of all the rows.
+fn query_file_systems(sql: &str) -> Vec<Value<'static>> {
+    let file_system = |kind: &str, percent: f64, days_left: Value<'static>| {
+        Record::default()
+            .with(Column::Type, Value::text(kind))
+            .with(Column::Percent, Value::from_f64(percent))
+            .with(Column::Used, Value::from_f64(percent * 2.0))
+            .with(Column::Time, Value::from_f64(percent * 2.0))
+            .with(Column::DaysLeft, days_left)
+    };
+    let records = [
+        file_system("ext4", 95.5, Value::Int(2)),
+        file_system("xfs", 90.0, Value::Null),
+        file_system("ext4", 10.0, Value::Int(400)),
+    ];
+    let plan = compile(sql, &now()).unwrap().into();
+    let answer = Answer::new(run_plan_over_records(&plan, records, &mut drop), &plan).unwrap();
+    answer.rows.into_iter().flat_map(|row| row.cells).collect()
+}
+
+#[test]
+fn the_columns_of_file_systems_need_no_quotes_and_may_be_null() {
+    for (sql, expected) in [
+        ("SELECT used FROM filesystems WHERE percent > 90 ORDER BY percent", 191),
+        ("SELECT COUNT(*) FROM filesystems WHERE percent >= '90%'", 2),
+        ("SELECT COUNT(DISTINCT type) FROM filesystems WHERE type LIKE '%'", 2),
+        ("SELECT SUM(used) AS used FROM filesystems GROUP BY type HAVING used > 200", 211),
+        ("SELECT AVG(days_left) FROM filesystems", 201),
+        ("SELECT COUNT(*) FROM filesystems WHERE NOT days_left < 7", 1),
+        ("SELECT time FROM filesystem_history WHERE time < now() ORDER BY time DESC LIMIT 1", 191),
+        ("SELECT COUNT(time) FROM filesystem_history WHERE time BETWEEN '1969-01' AND '1971'", 3),
+    ] {
+        assert_eq!(query_file_systems(sql), [Value::Int(expected)], "{sql}");
+    }
 }

@@ -128,6 +128,20 @@ pub fn coerce_to_common_type(
     Ok(common)
 }
 
+/// Reads literals such as `'90%'` as numbers, if they are compared with the column `percent`.
+pub fn coerce_percentages(values: &mut [TypedExpr]) {
+    if !values.iter().any(|value| value.expr == Expr::Column(Column::Percent)) {
+        return;
+    }
+    for value in values {
+        let digits = value.as_string_literal().map(|text| text.trim_end_matches('%').trim());
+        let number = digits.and_then(|digits| digits.parse::<f64>().ok());
+        if let Some(number) = number.filter(|number| number.is_finite()) {
+            *value = TypedExpr::literal(Value::from_f64(number), ValueType::Number);
+        }
+    }
+}
+
 fn type_mismatch_advice(a: ValueType, b: ValueType) -> &'static str {
     match (a, b) {
         (ValueType::Time, _) | (_, ValueType::Time) => {

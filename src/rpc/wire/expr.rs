@@ -1,12 +1,13 @@
 //! Converts the expressions of a plan to and from protobuf.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 
+use super::local_time::{decode_local_time_function, encode_local_time_function};
 use super::proto::{self, expr::Kind};
 use super::{EnumWireNames, decode_all, decode_array, decode_value, encode_value};
 use crate::query::{
-    CaseSensitivity, Column, Expr, FEATURE_DIMENSIONS, FeatureVector, LikePattern, MaskedFeatures,
-    Op, Pattern,
+    CaseSensitivity, Column, CostlyExprCounter, Expr, FEATURE_DIMENSIONS, FeatureVector,
+    LikePattern, MaskedFeatures, Op, Pattern, RegexPattern,
 };
 use crate::rpc::error::{RpcError, malformed};
 
@@ -41,6 +42,11 @@ const OPERATOR_NAMES: EnumWireNames<Op> = EnumWireNames(
         (Op::Lower, "lower"),
         (Op::Upper, "upper"),
         (Op::Length, "length"),
+        (Op::Substr, "substr"),
+        (Op::SplitPart, "split_part"),
+        (Op::Replace, "replace"),
+        (Op::StartsWith, "starts_with"),
+        (Op::Concat, "||"),
         (Op::Label, "label"),
     ],
 );
@@ -57,6 +63,11 @@ pub fn encode_expr(expr: &Expr) -> proto::Expr {
             escape: like.escape_char.map(u32::from),
             ignores_case: like.case_sensitivity == CaseSensitivity::Insensitive,
         }),
+        Expr::MatchesRegex(_, regex) => Kind::Regex(proto::Regex {
+            pattern: regex.text().into(),
+            ignores_case: regex.case_sensitivity() == CaseSensitivity::Insensitive,
+        }),
+        Expr::LocalTime(_, function) => Kind::LocalTime(encode_local_time_function(function)),
         Expr::SimilarityDistance(from) => {
             let coordinates = from.feature_vector.iter().chain(&from.dimension_mask);
             Kind::Distance(coordinates.map(|&coordinate| coordinate as u8).collect())
@@ -73,11 +84,12 @@ pub struct ExprDecoder {
     /// How many `EXISTS` subqueries the plan has for its expressions to refer to.
     subquery_count: usize,
     pattern_count: Cell<usize>,
+    costly_exprs: RefCell<CostlyExprCounter>,
 }
 
 impl ExprDecoder {
     pub fn new(subquery_count: usize) -> Self {
-        Self { subquery_count, pattern_count: Cell::new(0) }
+        Self { subquery_count, pattern_count: Cell::new(0), costly_exprs: RefCell::default() }
     }
 
     pub fn decode(&self, expr: proto::Expr) -> Result<Expr, RpcError> {
@@ -115,6 +127,14 @@ impl ExprDecoder {
                 Expr::MatchesGlob(Pattern::for_find(&source).map_err(malformed)?)
             }
             (Kind::Like(like), 1) => Expr::Like(Box::new(arguments.remove(0)), decode_like(like)?),
+            (Kind::Regex(regex), 1) => {
+                self.costly_exprs.borrow_mut().count_regex().map_err(malformed)?;
+                Expr::MatchesRegex(Box::new(arguments.remove(0)), decode_regex(&regex)?)
+            }
+            (Kind::LocalTime(function), 1) => Expr::LocalTime(
+                Box::new(arguments.remove(0)),
+                decode_local_time_function(function)?,
+            ),
             (Kind::Call(name), argument_count) => {
                 let operator = OPERATOR_NAMES.decode(&name)?;
                 if !operator.accepts_argument_count(argument_count) {
@@ -140,7 +160,15 @@ fn decode_features(bytes: &[u8]) -> Result<MaskedFeatures, RpcError> {
 }
 
 fn decode_like(like: proto::Like) -> Result<LikePattern, RpcError> {
-    let case =
-        if like.ignores_case { CaseSensitivity::Insensitive } else { CaseSensitivity::Sensitive };
+    let case = decode_case_sensitivity(like.ignores_case);
     LikePattern::new(&like.pattern, like.escape.and_then(char::from_u32), case).map_err(malformed)
+}
+
+fn decode_regex(regex: &proto::Regex) -> Result<RegexPattern, RpcError> {
+    RegexPattern::new(&regex.pattern, decode_case_sensitivity(regex.ignores_case))
+        .map_err(malformed)
+}
+
+fn decode_case_sensitivity(ignores_case: bool) -> CaseSensitivity {
+    if ignores_case { CaseSensitivity::Insensitive } else { CaseSensitivity::Sensitive }
 }

@@ -6,6 +6,7 @@
 mod expr;
 pub mod fingerprints;
 pub mod hierarchy;
+mod local_time;
 mod node_report;
 pub mod partial;
 pub mod plan;

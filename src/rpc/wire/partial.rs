@@ -9,13 +9,16 @@ use prost::Message;
 use super::node_report::{decode_node_report, encode_node_report};
 use super::{EnumWireNames, decode_value, encode_value, proto};
 use crate::query::{
-    AggregateState, FanOutHop, HopOutcome, IntervalEstimate, NodeReport, PackedRows, PartialResult,
-    PathProblem, Plan, QueryCost, SumAndCount, UnreadEntriesEstimate, Value,
+    AggregateState, DistinctValues, FanOutHop, GroupRef, HopOutcome, IntervalEstimate, NodeReport,
+    PackedRows, PartialResult, PathProblem, Plan, QueryCost, SumAndCount, UnreadEntriesEstimate,
+    Value, ValueDigest,
 };
 use crate::rpc::error::{RpcError, malformed};
 
 /// The size at which a piece is sent, and the next one is started.
 const PIECE_TARGET_BYTES: usize = 128 << 10;
+/// The most distinct values in one message for a group.
+const MAX_DIGESTS_PER_MESSAGE: usize = PIECE_TARGET_BYTES / size_of::<ValueDigest>();
 /// The most bytes that a trailer spends on naming the mounts that a query did not enter. A trailer is
 /// a single message, and a fleet of container hosts has enough mounts to overfill one.
 const MAX_NOT_ENTERED_PATHS_BYTES: usize = 4 << 20;
@@ -36,7 +39,7 @@ const HOP_KIND_NAMES: EnumWireNames<HopOutcome> = EnumWireNames(
 pub fn encode_group_and_row_pieces(
     partial: &PartialResult,
 ) -> impl Iterator<Item = proto::PartialPiece> {
-    let mut groups = partial.groups.iter();
+    let mut groups = partial.groups.iter().flat_map(encode_group);
     let mut rows = partial.top_rows.rows().iter();
     // These go in the first piece alone, because the receiver needs them before any group.
     let mut unsampled_group_estimates: Vec<_> =
@@ -50,11 +53,6 @@ pub fn encode_group_and_row_pieces(
         let mut group_bytes = 0;
         while group_bytes + sorted_rows.byte_len() < PIECE_TARGET_BYTES {
             if let Some(group) = groups.next() {
-                let group = proto::Group {
-                    key: group.key.to_vec(),
-                    states: group.aggregate_states.iter().map(encode_aggregate_state).collect(),
-                    unread: group.unread_estimates.iter().map(encode_unread_estimate).collect(),
-                };
                 group_bytes += group.encoded_len();
                 piece.groups.push(group);
             } else if let Some(row) = rows.next() {
@@ -66,6 +64,41 @@ pub fn encode_group_and_row_pieces(
         piece.sorted_rows = sorted_rows.into_packed();
         let is_empty = piece == proto::PartialPiece::default();
         (!is_empty).then_some(piece)
+    })
+}
+
+/// Returns the messages for one group. That is one message, unless the group has more distinct
+/// values than fit in it. The later messages then hold the rest of those, and empty states otherwise.
+fn encode_group(group: GroupRef<'_>) -> impl Iterator<Item = proto::Group> {
+    let mut unsent_digests_by_aggregate = Vec::new();
+    for (aggregate, state) in group.aggregate_states.iter().enumerate() {
+        if let AggregateState::Distinct(values) = state {
+            unsent_digests_by_aggregate.push((aggregate, values.digests()));
+        }
+    }
+    let mut is_first = true;
+    std::iter::from_fn(move || {
+        let has_digests = unsent_digests_by_aggregate.iter().any(|(_, unsent)| unsent.len() > 0);
+        if !is_first && !has_digests {
+            return None;
+        }
+        let encode_state = |state: &AggregateState| match state {
+            // Merging a least or greatest value twice does no harm, but a total must come once.
+            AggregateState::Total(_) if !is_first => {
+                encode_aggregate_state(&AggregateState::Total(SumAndCount::default()))
+            }
+            _ => encode_aggregate_state(state),
+        };
+        let mut states: Vec<_> = group.aggregate_states.iter().map(encode_state).collect();
+        let mut room = MAX_DIGESTS_PER_MESSAGE;
+        for (aggregate, unsent) in &mut unsent_digests_by_aggregate {
+            let digests: Vec<ValueDigest> = unsent.by_ref().take(room).collect();
+            room -= digests.len();
+            states[*aggregate].distinct_digests = digests.into_flattened();
+        }
+        is_first = false;
+        let unread = group.unread_estimates.iter().map(encode_unread_estimate).collect();
+        Some(proto::Group { key: group.key.to_vec(), states, unread })
     })
 }
 
@@ -221,13 +254,22 @@ fn decode_hop(hop: proto::RouteHop) -> Result<FanOutHop, RpcError> {
     })
 }
 
+/// Encodes the state of an aggregate, but for its distinct values, which [`encode_group`] adds.
 fn encode_aggregate_state(state: &AggregateState) -> proto::AggregateState {
     match state {
         &AggregateState::Total(SumAndCount {
             sum_integer_part: whole,
             sum_fractional_part: fraction,
             count,
-        }) => proto::AggregateState { value: encode_value(&Value::Int(whole)), fraction, count },
+        }) => proto::AggregateState {
+            value: encode_value(&Value::Int(whole)),
+            fraction,
+            count,
+            distinct_digests: Vec::new(),
+        },
+        AggregateState::Distinct(_) => {
+            proto::AggregateState { value: encode_value(&Value::Null), ..Default::default() }
+        }
         AggregateState::Min(value) | AggregateState::Max(value) => {
             proto::AggregateState { value: encode_value(value), ..proto::AggregateState::default() }
         }
@@ -236,7 +278,7 @@ fn encode_aggregate_state(state: &AggregateState) -> proto::AggregateState {
 
 /// Decodes the state of an aggregate. The wire does not say which kind it is, so `initial` does.
 fn decode_aggregate_state(
-    proto::AggregateState { value, fraction, count }: proto::AggregateState,
+    proto::AggregateState { value, fraction, count, distinct_digests }: proto::AggregateState,
     initial: AggregateState,
 ) -> Result<AggregateState, RpcError> {
     match (initial, decode_value(value)?) {
@@ -248,6 +290,14 @@ fn decode_aggregate_state(
         (AggregateState::Total(_), _) => Err(malformed("a sum that is not a number")),
         (AggregateState::Min(_), value) => Ok(AggregateState::Min(value)),
         (AggregateState::Max(_), value) => Ok(AggregateState::Max(value)),
+        (AggregateState::Distinct(_), _) => {
+            let (digests, []) = distinct_digests.as_chunks() else {
+                return Err(malformed("a distinct value that is cut short"));
+            };
+            let mut values = DistinctValues::default();
+            values.insert_digests(digests.iter().copied());
+            Ok(AggregateState::Distinct(values))
+        }
     }
 }
 

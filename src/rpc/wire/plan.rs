@@ -29,6 +29,7 @@ const AGGREGATE_FUNCTION_NAMES: EnumWireNames<AggregateFunction> = EnumWireNames
     "aggregate",
     &[
         (AggregateFunction::Count, "count"),
+        (AggregateFunction::CountDistinct, "count-distinct"),
         (AggregateFunction::Sum, "sum"),
         (AggregateFunction::Avg, "avg"),
         (AggregateFunction::Min, "min"),
@@ -103,7 +104,9 @@ pub fn encode(plan: &Plan) -> proto::Plan {
 /// Returns the oldest revision that has every field which the plan sets, so that older nodes refuse
 /// only what they would get wrong.
 fn required_revision(plan: &Plan) -> u32 {
-    let needs_revision_2 = !plan.path_nodes.is_empty() || !plan.excluded_globs.is_empty();
+    let needs_revision_2 = !plan.path_nodes.is_empty()
+        || !plan.excluded_globs.is_empty()
+        || !plan.further_directory_keys().is_empty();
     if needs_revision_2 { 2 } else { 1 }
 }
 
@@ -245,16 +248,16 @@ fn decode_source(plan: &proto::Plan, decoder: &ExprDecoder) -> Result<Source, Rp
 }
 
 fn encode_grouping(Grouping { keys, aggregates, having }: &Grouping) -> proto::Grouping {
-    let (keys, directory_depth) = match keys {
-        GroupKeys::Values(keys) => (keys.iter().map(encode_expr).collect(), None),
-        GroupKeys::Directories { depth } => (Vec::new(), Some(*depth)),
+    let directory_depth = match keys {
+        GroupKeys::Values(_) => None,
+        GroupKeys::Directories { depth, .. } => Some(*depth),
     };
     let encode_aggregate = |Aggregate { function, argument }: &Aggregate| proto::Aggregate {
         function: AGGREGATE_FUNCTION_NAMES.encode(*function),
         argument: Some(encode_expr(argument)),
     };
     proto::Grouping {
-        keys,
+        keys: keys.exprs().iter().map(encode_expr).collect(),
         directory_depth,
         aggregates: aggregates.iter().map(encode_aggregate).collect(),
         having: having.as_ref().map(encode_expr),
@@ -263,9 +266,10 @@ fn encode_grouping(Grouping { keys, aggregates, having }: &Grouping) -> proto::G
 
 fn decode_grouping(grouping: proto::Grouping, decoder: &ExprDecoder) -> Result<Grouping, RpcError> {
     let proto::Grouping { keys, directory_depth, aggregates, having } = grouping;
+    let exprs = decode_all(keys, |key| decoder.decode(key))?;
     let keys = match directory_depth {
-        Some(depth) => GroupKeys::Directories { depth },
-        None => GroupKeys::Values(decode_all(keys, |key| decoder.decode(key))?),
+        Some(depth) => GroupKeys::Directories { depth, further_keys: exprs },
+        None => GroupKeys::Values(exprs),
     };
     let decode_aggregate = |proto::Aggregate { function, argument }| {
         Ok(Aggregate {

@@ -16,13 +16,17 @@ use crate::query::{
 pub static NOW: LazyLock<ZonedDateTime> =
     LazyLock::new(|| "2026-03-29T01:30:00+01:00[+01:00]".parse().expect("it is a time"));
 
-pub const QUERIES: [&str; 6] = [
+pub const QUERIES: [&str; 10] = [
     "SELECT path, size FROM files WHERE size > '10 KiB' AND name ILIKE 'a!%_' ESCAPE '!'",
     "SELECT COUNT(*), SUM(size / links), AVG(size) FROM files WHERE ext IN ('txt', 'doc') AND owner <> 'root'",
     "SELECT upper(ext), MAX(mtime), round(SUM(size) * 1.5) AS n FROM entries GROUP BY ext HAVING COUNT(*) > 1 ORDER BY n DESC LIMIT 5 OFFSET 1",
     "SELECT path FROM dirs WHERE mtime BETWEEN now() - interval '24 hours' AND '2026-03-01' ORDER BY ctime DESC LIMIT 10",
     "SELECT COUNT(*) FROM dirs d WHERE EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path AND f.mode & 7 = 0)",
     "SELECT CASE WHEN length(dir) % 2 < 1 THEN coalesce(-depth, 1) ELSE abs(inode - uid) END FROM files WHERE NOT path LIKE '/a/%' ORDER BY 1",
+    "SELECT split_part(path, '/', -2) AS top, COUNT(DISTINCT substr(name, 2, 3) || ':' || size + 1) FROM files GROUP BY top",
+    r"SELECT replace(name, 'b', ext), substring(dir FROM depth FOR 2) FROM entries WHERE regexp_like(name, '^[^[:digit:]x-z]+\.\w{1,3}\y', 'ix') OR starts_with(path, '/a_')",
+    "SELECT date_trunc('quarter', mtime, 'UTC') AS q, label('rack'), MAX('at ' || date_trunc('hour', ctime)) FROM files GROUP BY 1, 2",
+    "SELECT type, SUM(used) AS used FROM filesystems WHERE percent > '90%' OR days_left IS NULL GROUP BY type HAVING used > 1G",
 ];
 
 /// The plans of [`QUERIES`], followed by those of `du`, `find`, `similar` and `growth`.

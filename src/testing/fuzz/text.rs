@@ -31,6 +31,7 @@ pub fn pattern_seeds() -> Vec<Vec<u8>> {
         "café\0/Copy of CAFE\u{301} (1).pdf",
         "a%b_\0/a/bc",
         "*.{a,b}|c\0/x.{a,b}|c",
+        "(?i)^[^][:upper:]a-]+\\.(c|\\x68){1,2}\\y\0/x.c",
         "straße\0/STRASSE",
         "a\0<\0?\0x\0m\0l\0?\0>\0<\0a\0/\0>\0",
         "a/b\0<?xml version='1.0' encoding='latin1'?><a x='1'><![CDATA[>]]><n:b/></a>",
@@ -61,6 +62,9 @@ pub fn fuzz_patterns(input: &[u8]) -> bool {
             black_box(like.matches(&file_path));
             black_box(like.matches_all_with_prefix(&file_path));
         }
+    }
+    if let Ok(regex) = sql::postgres_regex::compile(&String::from_utf8_lossy(source), "") {
+        black_box(regex.matches(&file_path));
     }
     for pattern in
         [Pattern::for_exclude(source), Pattern::for_xml_elements(source)].iter().flatten()

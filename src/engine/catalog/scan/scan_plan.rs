@@ -81,7 +81,9 @@ impl<'a> CatalogScanPlan<'a> {
             needs_entry_names: needs_path_detail(plan, PathDetail::Name),
             needs_path_or_depth: needs_locations,
             groups_by_kind_or_extension: groups_by_type,
-            du_depth_and_measure: directory_depth.zip(shorthand::size_measure_of(plan)),
+            du_depth_and_measure: directory_depth
+                .filter(|_| plan.has_one_group_per_directory())
+                .zip(shorthand::size_measure_of(plan)),
         }
     }
 

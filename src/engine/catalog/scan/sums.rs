@@ -60,9 +60,9 @@ impl SizeSumPlan {
 
         let mut aggregates = Vec::new();
         for aggregate in plan.aggregates() {
-            use AggregateFunction::{Max, Min, SumCountingHardLinksOnce};
+            use AggregateFunction::{CountDistinct, Max, Min, SumCountingHardLinksOnce};
             aggregates.push(match (aggregate.function, &aggregate.argument) {
-                (Min | Max | SumCountingHardLinksOnce, _) => return None,
+                (Min | Max | CountDistinct | SumCountingHardLinksOnce, _) => return None,
                 (_, Expr::Literal(Value::Int(1))) => SummedValue::One,
                 (_, Expr::Column(Column::Size)) => SummedValue::Size,
                 (_, Expr::Column(Column::Allocated)) => SummedValue::Allocated,

@@ -19,7 +19,8 @@ use super::tasks::{ListOptions, ListResult, SamplingJob, SamplingTask};
 use crate::engine::sampling::seed::{self, SampleRng};
 use crate::engine::walk::{DirLocation, FileTree, ThreadPool, WalkContext, WalkControl};
 use crate::query::{
-    HardLinkCounting, PackedRows, PartialResult, QueryError, group_keys_missing_error_target,
+    GroupByTable, HardLinkCounting, PackedRows, PartialResult, QueryError,
+    group_keys_missing_error_target,
 };
 
 /// Under a time limit, a directory with at most this many entries has them all fetched at once,
@@ -451,7 +452,9 @@ impl<'a, 'c, T: FileTree> AdaptiveSampler<'a, 'c, T> {
         }
         let partial = self.partial_with_current_estimate()?;
         if let Some(max_depth) = plan.directory_grouping_depth() {
-            let keys = group_keys_missing_error_target(&partial, &plan)?.into_iter().collect();
+            let group_keys = group_keys_missing_error_target(&partial, &plan)?;
+            let directory_key = |key: &Vec<u8>| GroupByTable::without_further_keys(key).to_vec();
+            let keys = group_keys.iter().map(directory_key).collect();
             self.imprecise_rows = ImpreciseRows { max_depth, keys };
         }
         Ok(self.send_estimate(partial))

@@ -11,7 +11,7 @@ use super::frontier::Frontier;
 use super::schedule::WorkCounts;
 use super::tasks::SamplingJob;
 use crate::engine::walk::{DirLocation, FileTree};
-use crate::query::{PartialResult, QueryError};
+use crate::query::{GroupByTable, PartialResult, QueryError};
 
 /// A read-only view of the parts of a sample that an estimate is made from.
 pub struct SampleState<'a, T> {
@@ -66,14 +66,18 @@ impl<T: FileTree> SampleState<'_, T> {
 
         let incomplete_rows =
             du_depth.map(|depth| du_rows::keys_of_rows_containing(self.unread_dirs(), depth));
-        for key in incomplete_rows.iter().flatten() {
-            partial.groups.find_or_insert(key);
+        // With further keys, the path of an unread directory does not tell which groups it has.
+        let has_further_keys = !plan.further_directory_keys().is_empty();
+        if !has_further_keys {
+            for key in incomplete_rows.iter().flatten() {
+                partial.groups.find_or_insert(key);
+            }
         }
         let may_hide_groups = match du_depth {
-            Some(depth) => self.unread_dirs().any(|dir| dir.depth < depth),
+            Some(depth) if !has_further_keys => self.unread_dirs().any(|dir| dir.depth < depth),
             // A group of this node that its sample has not found will be in no answer at all.
-            None if plan.groups_by_node() => false,
-            None => has_dirs || (pending_count > 0 && known_from_names.is_none()),
+            _ if plan.groups_by_node() => false,
+            _ => has_dirs || (pending_count > 0 && known_from_names.is_none()),
         };
 
         // An unfinished round may have left any row beneath the directories it took half read.
@@ -86,7 +90,11 @@ impl<T: FileTree> SampleState<'_, T> {
             .map(|dir| dir.to_display_path())
             .collect();
         let has_dirs_for_group = |key: &[u8]| match &incomplete_rows {
-            Some(rows) => rows.contains(key) || du_rows::is_row_within(key, &half_read_subtrees),
+            Some(rows) => {
+                let directory_key = GroupByTable::without_further_keys(key);
+                rows.contains(directory_key)
+                    || du_rows::is_row_within(directory_key, &half_read_subtrees)
+            }
             None => has_dirs,
         };
         let unread = UnreadWork {
