@@ -1,35 +1,54 @@
-// Draws the two parts of a query's answer that all views share: the table of rows, and the banner
-// that says which nodes answered and how exact the answer is.
+// Draws the banner above an answer, which says which nodes answered, what is missing, and how old and
+// how exact the answer is.
 
 import { isFinal } from "./api.js";
-import { element, note, viewLink } from "./dom.js";
+import { element, foldedList, viewLink } from "./dom.js";
 import * as format from "./format.js";
 
-/**
- * @typedef {import("./api.js").Answer} Answer
- * @typedef {import("./api.js").Cell} Cell
- */
+/** @typedef {import("./api.js").Answer} Answer */
 
-const MAX_ROWS_SHOWN = 1000;
-const MAX_MISSING_PARTS_SHOWN = 8;
+const MAX_CAVEATS_SHOWN = 8;
+const MAX_MOUNTS_LISTED = 1000;
 /** A list of mounts that were not entered starts collapsed if it is longer than this. */
 const MAX_MOUNTS_EXPANDED = 3;
 
 /**
- * Returns a sentence for each node that is missing from the answer or could not read a directory.
+ * Returns a sentence for each node that is missing from the answer. Those that are down come first.
  * @param {Answer} answer
  * @returns {string[]}
  */
-function describeMissingParts({ nodes, route }) {
-  return nodes.flatMap(({ name, status, reason, unreadable, problems }) => {
-    // In a running estimate, which has no route, "timed-out" only means that the node has not reported yet.
-    if (status === "timed-out" && !route?.length) return [`${name} is not counted: ${reason}`];
-    if (status === "timed-out") return [`${name} timed out: ${reason}`];
-    if (status === "unreachable") return [`${name} is unreachable: ${reason}`];
-    if (!unreadable) return [];
-    const example = problems?.[0] ? `, such as ${problems[0].path} (${problems[0].reason})` : "";
-    return [`${name} could not read ${unreadable} of its directories${example}`];
-  });
+function describeMissingNodes({ nodes, route }) {
+  const unreachable = nodes.filter((node) => node.status === "unreachable");
+  const timedOut = nodes.filter((node) => node.status === "timed-out");
+  // In a running estimate, which has no route, "timed-out" only means that the node has not reported yet.
+  const timeoutWords = route?.length ? "timed out" : "is not counted";
+  return [
+    ...unreachable.map(({ name, reason }) => `${name} is unreachable: ${reason}`),
+    ...timedOut.map(({ name, reason }) => `${name} ${timeoutWords}: ${reason}`),
+  ];
+}
+
+/**
+ * Returns a sentence for each path that a node could not read. Mounts that hang come first.
+ * @param {Answer} answer
+ * @returns {string[]}
+ */
+function describeUnreadablePaths({ nodes }) {
+  const hung = [];
+  const others = [];
+  for (const { name, unreadable = 0, problems = [] } of nodes) {
+    for (const { path, reason } of problems) {
+      const sentence = `${name} could not read ${path}: ${reason}`;
+      if (reason.includes("not responding")) {
+        hung.push(sentence);
+      } else {
+        others.push(sentence);
+      }
+    }
+    const unnamedCount = unreadable - problems.length;
+    if (unnamedCount > 0) others.push(`${name} could not read ${format.count(unnamedCount, "other path")}`);
+  }
+  return [...hung, ...others];
 }
 
 /**
@@ -43,11 +62,11 @@ function renderNotEntered({ nodes }) {
   const count = mounts.length + unnamedCount;
   if (count === 0) return null;
 
-  const items = mounts.slice(0, MAX_ROWS_SHOWN).map(({ node, path, reason }) => {
+  const items = mounts.slice(0, MAX_MOUNTS_LISTED).map(({ node, path, reason }) => {
     const link = viewLink(format.escaped(`${node}:${path}`), "usage", { node, path });
     return element("li", {}, link, format.escaped(`: ${reason}`));
   });
-  if (count > items.length) items.push(element("li", {}, `and ${format.number(count - items.length)} more`));
+  if (count > items.length) items.push(element("li", {}, `${format.number(count - items.length)} more are not named`));
   const summary = count === 1 ? "1 mount or snapshot" : `${format.number(count)} mounts or snapshots`;
   return element(
     "details",
@@ -73,36 +92,60 @@ function chooseBadge(answer, inexactLabel) {
 }
 
 /**
- * Returns one line that says how many nodes answered, what they read and how long the query took.
+ * Says how old the answer may be. A node that its summary ruled out may have gained a match since, so
+ * the age of that summary counts like the age of a catalog.
+ * @param {import("./api.js").NodeReport[]} nodes
+ * @returns {string | null} null if everything was read from the disks
+ */
+function describeAge(nodes) {
+  const fromCatalogs = nodes.filter((node) => node.status === "answered" && node.source === "catalog");
+  const ruledOut = nodes.filter((node) => node.status === "skipped" && node.age_seconds !== undefined);
+  const sources = [];
+  if (fromCatalogs.length > 0) sources.push("catalogs");
+  if (ruledOut.length > 0) sources.push("summaries");
+  if (sources.length === 0) return null;
+  const ages = [...fromCatalogs, ...ruledOut].map((node) => node.age_seconds ?? 0);
+  return `from ${sources.join(" and ")} at most ${format.duration(Math.max(...ages))} old`;
+}
+
+/**
+ * Returns one line that says how many nodes answered, from what, when and how quickly.
  * @param {Answer} answer
  * @returns {string}
  */
 function describeSources({ nodes, cost }) {
   const answered = nodes.filter((node) => node.status === "answered");
   const skipped = nodes.filter((node) => node.status === "skipped");
-  const catalogAges = answered.filter((node) => node.source === "catalog").map((node) => node.age_seconds ?? 0);
+  const ruledOutCount = skipped.filter((node) => node.age_seconds !== undefined).length;
+  const age = describeAge(nodes);
 
   const parts = [`${answered.length} of ${format.count(nodes.length, "node")} answered`];
-  if (skipped.length > 0) parts.push(`${skipped.length} not needed`);
-  if (catalogAges.length > 0) parts.push(`from catalogs at most ${format.duration(Math.max(...catalogAges))} old`);
+  if (ruledOutCount > 0) parts.push(`${ruledOutCount} ruled out`);
+  if (skipped.length > ruledOutCount) parts.push(`${skipped.length - ruledOutCount} not needed`);
+  if (age) parts.push(age);
   if (cost.dirs_read) parts.push(`${format.number(cost.dirs_read)} directories read live`);
-  parts.push(format.duration(cost.millis / 1000));
+  // The page may stay open for hours, and the age is only true of this moment.
+  parts.push(`in ${format.duration(cost.millis / 1000)}, at ${new Date().toLocaleTimeString("sv")}`);
   return parts.join(" · ");
 }
 
 /**
- * Returns the lines under the banner: what is missing from the answer, then its warnings and hints.
+ * Draws the lists under the banner: the missing nodes, the unreadable paths, then warnings and hints.
  * @param {Answer} answer
- * @returns {string[]}
+ * @returns {HTMLElement[]}
  */
-function listCaveats(answer) {
-  const missing = describeMissingParts(answer);
-  const caveats = missing.slice(0, MAX_MISSING_PARTS_SHOWN);
-  if (missing.length > caveats.length) caveats.push(`and ${missing.length - caveats.length} more`);
+function renderCaveats(answer) {
+  const missingNodes = describeMissingNodes(answer);
   const warnings = new Set(answer.nodes.flatMap((node) => node.warnings ?? []));
-  for (const warning of warnings) caveats.push(`Warning: ${warning}`);
-  for (const hint of answer.hints ?? []) caveats.push(`Hint: ${hint}`);
-  return caveats;
+  const lists = [
+    // A node that is down is never folded away. Many nodes may be late for a running estimate.
+    { lines: missingNodes, maxShown: isFinal(answer) ? missingNodes.length : MAX_CAVEATS_SHOWN },
+    { lines: describeUnreadablePaths(answer), maxShown: MAX_CAVEATS_SHOWN },
+    { lines: [...warnings].map((warning) => `Warning: ${warning}`), maxShown: MAX_CAVEATS_SHOWN },
+    { lines: (answer.hints ?? []).map((hint) => `Hint: ${hint}`), maxShown: MAX_CAVEATS_SHOWN },
+  ];
+  const nonEmpty = lists.filter(({ lines }) => lines.length > 0);
+  return nonEmpty.map(({ lines, maxShown }) => foldedList(lines.map(format.escaped), maxShown));
 }
 
 /**
@@ -113,96 +156,23 @@ function listCaveats(answer) {
  */
 export function renderStatusBanner(answer, inexactLabel = "Not everything was read") {
   const { tone, label } = chooseBadge(answer, inexactLabel);
-  const caveats = listCaveats(answer).map((caveat) => element("li", {}, format.escaped(caveat)));
   return element(
     "div",
     { class: `trust ${tone}`, role: tone === "bad" ? "alert" : "status" },
     element("span", { class: `pill ${tone}` }, label),
     element("span", {}, describeSources(answer)),
     viewLink("Route", "fleet"),
-    caveats.length > 0 && element("ul", {}, ...caveats),
+    ...renderCaveats(answer),
     renderNotEntered(answer),
   );
 }
 
 /**
- * Formats an estimated value. A large one is rounded, because its decimals would mean nothing.
- * @param {Cell} value
- * @param {string} type
- * @returns {string}
- */
-function formatEstimate(value, type) {
-  const isLarge = typeof value === "number" && Math.abs(value) > 100;
-  return format.cell(isLarge ? Math.round(value) : value, type);
-}
-
-/**
- * Formats a confidence interval, either end of which may be open.
- * @param {[Cell, Cell]} interval
- * @param {string} type
- * @returns {string}
- */
-function formatInterval([low, high], type) {
-  if (high === null) return `at least ${formatEstimate(low, type)}`;
-  if (low === null) return `at most ${formatEstimate(high, type)}`;
-  return `${formatEstimate(low, type)} to ${formatEstimate(high, type)}`;
-}
-
-/**
- * Draws one cell of the table, with its confidence interval if it is an estimate.
+ * Draws the banner only if something qualifies the answer. It is for the lesser answers of a view.
  * @param {Answer} answer
- * @param {number} row
- * @param {number} column
- * @returns {HTMLElement}
+ * @returns {HTMLElement | null}
  */
-function renderCell({ rows, types, columns, intervals }, row, column) {
-  const value = rows[row][column];
-  const name = columns[column];
-  const type = types[column];
-  const interval = intervals?.[row][column];
-
-  let text = interval ? formatEstimate(value, type) : format.cell(value, type);
-  if (name === "distance" && type === "number") text = Number(value).toFixed(2);
-  if (name === "ext" && value === "") text = "(none)";
-
-  let classes = "figure";
-  if (type === "text") classes = name === "path" ? "text path" : "text";
-
-  if (!interval) return element("td", { class: classes }, text);
-  return element("td", { class: classes }, `≈ ${text}`, element("small", {}, formatInterval(interval, type)));
-}
-
-/**
- * Draws the rows of an answer as a table.
- * @param {Answer} answer
- * @param {(row: Cell[]) => import("./dom.js").Child} [renderLinks] fills an extra cell at the end of each row
- * @returns {HTMLElement}
- */
-export function renderTable(answer, renderLinks) {
-  const { columns, types, rows } = answer;
-  if (rows.length === 0) return note("There are no rows.");
-
-  const headings = columns.map((name, column) =>
-    element("th", { class: types[column] === "text" ? "text" : "figure" }, name),
-  );
-  const head = element("thead", {}, element("tr", {}, ...headings, renderLinks && element("td")));
-  const bodyRows = rows.slice(0, MAX_ROWS_SHOWN).map((values, row) => {
-    const cells = columns.map((_, column) => renderCell(answer, row, column));
-    if (renderLinks) cells.push(element("td", { class: "figure" }, renderLinks(values)));
-    return element("tr", {}, ...cells);
-  });
-  const card = element("div", { class: "card rows" }, element("table", {}, head, element("tbody", {}, ...bodyRows)));
-  if (rows.length > MAX_ROWS_SHOWN) {
-    card.append(note(`These are the first ${format.number(MAX_ROWS_SHOWN)} of ${format.number(rows.length)} rows.`));
-  }
-  return card;
-}
-
-/**
- * Draws a link to the files that resemble the one in a row. The row must start with a node and a path.
- * @param {Cell[]} row
- * @returns {HTMLElement}
- */
-export function renderSimilarLink([node, path]) {
-  return viewLink("Similar", "similar", { file: String(path), on: String(node) });
+export function renderBannerIfQualified(answer) {
+  const hasWarnings = answer.nodes.some((node) => node.warnings);
+  return answer.complete && answer.exact && !hasWarnings ? null : renderStatusBanner(answer);
 }

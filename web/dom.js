@@ -2,7 +2,10 @@
 // parsed as markup, so a hostile file name cannot inject HTML.
 
 /** @typedef {Node | string | false | null | undefined} Child A falsy child is left out. */
-/** @typedef {Record<string, string | null | undefined>} Params URL parameters. An empty one is left out. */
+/**
+ * URL parameters. An empty one is left out, and one with a list of values is repeated.
+ * @typedef {Record<string, string | string[] | null | undefined>} Params
+ */
 
 /**
  * Creates an element. An attribute that is `false` or `undefined` is left out.
@@ -40,7 +43,9 @@ export function setChildren(parent, ...children) {
 export function toQueryString(params) {
   const query = new URLSearchParams();
   for (const [name, value] of Object.entries(params)) {
-    if (value) query.append(name, value);
+    for (const item of [value].flat()) {
+      if (item) query.append(name, item);
+    }
   }
   return query.toString();
 }
@@ -54,6 +59,40 @@ export function toQueryString(params) {
 export function viewUrl(view, params = {}) {
   const query = toQueryString(params);
   return query ? `#/${view}?${query}` : `#/${view}`;
+}
+
+/** Draws the current view again, and so runs its queries again. */
+export function reloadView() {
+  dispatchEvent(new HashChangeEvent("hashchange"));
+}
+
+/**
+ * Creates a button for an action other than submitting a form.
+ * @param {string} label
+ * @param {() => void} onClick
+ * @returns {HTMLButtonElement}
+ */
+export function button(label, onClick) {
+  const created = element("button", { class: "quiet", type: "button" }, label);
+  created.addEventListener("click", () => onClick());
+  return created;
+}
+
+/**
+ * Creates a list. The items past a limit are folded away under "and 5 more", which opens.
+ * @param {Child[]} items
+ * @param {number} maxShown
+ * @returns {HTMLElement}
+ */
+export function foldedList(items, maxShown) {
+  const listItems = items.map((item) => element("li", {}, item));
+  const list = element("ul", {}, ...listItems.slice(0, maxShown));
+  const rest = listItems.slice(maxShown);
+  if (rest.length > 0) {
+    const summary = element("summary", {}, `and ${rest.length} more`);
+    list.append(element("li", {}, element("details", {}, summary, element("ul", {}, ...rest))));
+  }
+  return list;
 }
 
 /**
@@ -91,7 +130,14 @@ export function tabLinks(groupLabel, selected, labels, urlOf) {
  * @returns {HTMLElement}
  */
 export function textField(name, label, value, placeholder) {
-  const input = element("input", { name, value, placeholder, autocomplete: "off", spellcheck: "false" });
+  const input = element("input", {
+    name,
+    value,
+    placeholder,
+    autocomplete: "off",
+    autocapitalize: "off",
+    spellcheck: "false",
+  });
   return element("label", {}, element("span", {}, label), input);
 }
 
@@ -110,7 +156,7 @@ export function viewForm(view, buttonLabel, ...fields) {
     const url = viewUrl(view, Object.fromEntries(entries));
     if (location.hash === url) {
       // The browser raises no event for an unchanged URL, but the user wants the query to run again.
-      dispatchEvent(new HashChangeEvent("hashchange"));
+      reloadView();
     } else {
       location.hash = url;
     }

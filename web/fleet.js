@@ -5,7 +5,7 @@ import { element, note, setChildren, viewLink } from "./dom.js";
 import * as format from "./format.js";
 
 /**
- * @typedef {Record<string, any>} Row A row of `/v1/status` or `/v1/disks`, keyed by column name.
+ * @typedef {import("./api.js").Row} Row A row of `/v1/status` or `/v1/disks`.
  * @typedef {import("./api.js").Hop} Hop
  */
 
@@ -77,7 +77,7 @@ function renderMemberCard(member, allDisks, hops) {
   const lastHop = hopsToNode.findLast((hop) => hop.from !== node) ?? hopsToNode.at(0);
   const disks = allDisks.filter((disk) => disk.node === node && disk.state !== "down");
   const heading = element(
-    "h3",
+    "h2",
     {},
     viewLink(node, "usage", { node }),
     element("span", { class: `pill ${healthTone(member)}` }, state),
@@ -85,7 +85,7 @@ function renderMemberCard(member, allDisks, hops) {
   );
   return element(
     "div",
-    { class: `card member ${lastHop?.status ?? ""}` },
+    { class: `card member ${state === "down" ? "failed" : (lastHop?.status ?? "")}` },
     heading,
     renderProperties(member),
     disks.length > 0 && element("ul", { class: "disks" }, ...disks.map(renderDisk)),
@@ -94,26 +94,29 @@ function renderMemberCard(member, allDisks, hops) {
 }
 
 /**
- * Draws the members as nested lists, each member under its parent.
+ * Draws the members as nested lists, each member under its parent. Those that are down come first.
  * @param {Row[]} members
  * @param {Row[]} disks
  * @param {Hop[]} hops
  * @returns {HTMLElement}
  */
 function renderHierarchy(members, disks, hops) {
-  const childrenByParent = Map.groupBy(members, (member) => member.parent);
+  const down = members.filter((member) => member.state === "down");
+  const up = members.filter((member) => member.state !== "down");
+  const childrenByParent = Map.groupBy(up, (member) => member.parent);
   // While nodes change parents, their reports can form a cycle. This set draws each member only once.
   const drawn = new Set();
   /** @type {(member: Row) => HTMLElement[]} */
   const renderBranch = (member) => {
     if (drawn.has(member)) return [];
     drawn.add(member);
-    const children = (childrenByParent.get(member.node) ?? []).flatMap(renderBranch);
+    const childMembers = member.state === "down" ? [] : (childrenByParent.get(member.node) ?? []);
+    const children = childMembers.flatMap(renderBranch);
     const card = renderMemberCard(member, disks, hops);
     return [element("li", {}, card, children.length > 0 && element("ul", {}, ...children))];
   };
   const topLevel = childrenByParent.get(null) ?? [];
-  const branches = [...topLevel, ...members].flatMap(renderBranch);
+  const branches = [...down, ...topLevel, ...up].flatMap(renderBranch);
   return element("ul", { class: "hierarchy" }, ...branches);
 }
 

@@ -35,14 +35,24 @@ export function number(amount) {
 }
 
 /**
+ * Formats a number in a few characters, such as "1.5M".
+ * @param {number} amount
+ * @returns {string}
+ */
+export function compactNumber(amount) {
+  return amount.toLocaleString("en", { notation: "compact", maximumFractionDigits: 1 });
+}
+
+/**
  * Formats a count with its noun, such as "1 file" or "3,000 files".
  * @param {number} amount
  * @param {string} noun in the singular
  * @returns {string}
  */
 export function count(amount, noun) {
-  const plural = Math.abs(amount) === 1 ? "" : "s";
-  return `${number(Math.round(amount))} ${noun}${plural}`;
+  const rounded = Math.round(amount);
+  const plural = Math.abs(rounded) === 1 ? "" : "s";
+  return `${number(rounded)} ${noun}${plural}`;
 }
 
 /**
@@ -60,38 +70,60 @@ export function duration(seconds) {
 }
 
 /**
- * Formats an instant in the browser's time zone, to the minute.
+ * Formats an instant to the minute.
  * @param {string | number} instant
+ * @param {string} [timeZone] is the browser's by default
  * @returns {string}
  */
-export function time(instant) {
+export function time(instant, timeZone) {
   const date = new Date(instant);
   if (isNaN(date.getTime())) return String(instant);
-  // The Swedish locale writes "2026-03-01 14:30:00". The slice drops the seconds.
-  return date.toLocaleString("sv").slice(0, -3);
+  try {
+    // The Swedish locale writes "2026-03-01 14:30:00". The slice drops the seconds.
+    return date.toLocaleString("sv", { timeZone }).slice(0, -3);
+  } catch {
+    // The node knows the zone but the browser does not, so the instant is shown in UTC.
+    return date.toISOString();
+  }
 }
 
 /**
- * Replaces the characters that would hide or reorder text with the `\xNN` escape that the API uses.
+ * @param {string} text
+ * @returns {string}
+ */
+export function capitalised(text) {
+  return text.charAt(0).toUpperCase() + text.slice(1);
+}
+
+/**
+ * Writes each byte of the text as the `\xNN` escape that the API uses.
+ * @param {string} text
+ * @returns {string}
+ */
+export function asByteEscapes(text) {
+  const utf8 = [...new TextEncoder().encode(text)];
+  return utf8.map((byte) => `\\x${byte.toString(16).padStart(2, "0")}`).join("");
+}
+
+/**
+ * Escapes the characters that would hide or reorder text.
  * @param {string} text
  * @returns {string}
  */
 export function escaped(text) {
-  return text.replace(/[\p{Cc}\u2028-\u202e\u2066-\u2069]/gu, (character) => {
-    const utf8 = [...new TextEncoder().encode(character)];
-    return utf8.map((byte) => `\\x${byte.toString(16).padStart(2, "0")}`).join("");
-  });
+  return text.replace(/[\p{Cc}\u2028-\u202e\u2066-\u2069]/gu, asByteEscapes);
 }
 
 /**
  * Formats one cell of an answer according to the type of its column.
  * @param {import("./api.js").Cell} value
  * @param {string} type
+ * @param {string} [timeZone]
  * @returns {string}
  */
-export function cell(value, type) {
+export function cell(value, type, timeZone) {
   if (value === null) return "–";
-  if (typeof value !== "number") return type === "time" ? time(String(value)) : escaped(String(value));
+  if (typeof value !== "number") return type === "time" ? time(String(value), timeZone) : escaped(String(value));
   if (type === "mode") return value.toString(8).padStart(4, "0");
   if (type === "bytes") return bytes(value);
   if (type === "duration") return duration(value);

@@ -1,9 +1,11 @@
 // The Growth view: a bar chart of how usage changed over a period, and a table of where it changed.
 
-import { renderStatusBanner, renderTable } from "./answer.js";
+import { renderStatusBanner } from "./answer.js";
 import { runQuery } from "./api.js";
-import { element, note, setChildren, tabLinks, textField, viewForm, viewLink, viewUrl } from "./dom.js";
+import { element, foldedList, note, setChildren, tabLinks, textField, viewForm, viewLink, viewUrl } from "./dom.js";
 import * as format from "./format.js";
+import { renderTable } from "./table.js";
+import { NO_EXTENSION } from "./usage-selection.js";
 
 /**
  * @typedef {import("./api.js").Answer} Answer
@@ -23,7 +25,9 @@ const GROUPING_LABELS = { "": "Directory", owner: "Owner", ext: "Type", node: "N
 
 /** A node dates a change only to within an eighth of its age, so more bars would add no detail. */
 const BAR_COUNT = 8;
-const MAX_SHORT_HISTORIES_SHOWN = 8;
+/** A browser keeps six connections to a node. A request that waited for one would look like a dead node. */
+const MAX_CONCURRENT_QUERIES = 4;
+const MAX_SHORT_HISTORIES_SHOWN = 3;
 /** A history that covers at least this share of the period is not reported as too short. */
 const FULL_HISTORY_SHARE = 0.99;
 
@@ -68,12 +72,11 @@ function historyStarts({ name, since, roots_since: roots }) {
 function renderShortHistories({ nodes }, periodStartMillis) {
   const lateStarts = nodes.flatMap(historyStarts).filter(({ since }) => Date.parse(since) > periodStartMillis);
   if (lateStarts.length === 0) return null;
-  const shown = lateStarts
-    .slice(0, MAX_SHORT_HISTORIES_SHOWN)
-    .map(({ location, since }) => `${format.escaped(location)} counts from ${format.time(since)}`);
-  const hiddenCount = lateStarts.length - shown.length;
-  const more = hiddenCount > 0 ? ` ${hiddenCount} more begin late too.` : "";
-  return note(`Some history is shorter than that: ${shown.join("; ")}.${more}`);
+  const lines = lateStarts.map(
+    ({ location, since }) => `${format.escaped(location)} counts from ${format.time(since)}`,
+  );
+  const list = foldedList(lines, MAX_SHORT_HISTORIES_SHOWN);
+  return element("div", { class: "note" }, "Some history is shorter than that:", list);
 }
 
 /**
@@ -97,21 +100,48 @@ function renderChart(bars) {
     bar.style.bottom = toPercent(Math.min(bytes, 0) - lowest);
     return element("li", {}, element("div", {}, bar), element("small", {}, format.time(startMillis)));
   });
-  return element("ol", { class: "card chart", "aria-label": "The change in each part of the period" }, ...columns);
+  return element(
+    "ol",
+    { class: "card chart", tabindex: "0", "aria-label": "The change in each part of the period" },
+    ...columns,
+  );
 }
 
 /**
- * Draws a link to the usage of the directory in a row's first cell.
+ * Returns the URL that a row opens. A node or a directory opens its own growth. The history does not
+ * say where an owner or a type grew, so such a row opens its usage, as does the directory that is open.
+ * @param {import("./api.js").ViewContext["params"]} params
  * @param {import("./api.js").Cell[]} row
- * @returns {HTMLElement}
+ * @returns {string}
  */
-function renderUsageLink([path]) {
-  return viewLink("Usage", "usage", { path: String(path) });
+function urlOfRow({ path, node, by, since }, [firstCell]) {
+  const key = String(firstCell);
+  if (by === "node") return viewUrl("growth", { path, node: key, since });
+  if (by === "owner") return viewUrl("usage", { path, node, owner: key });
+  if (by === "ext") return viewUrl("usage", { path, node, ext: key || NO_EXTENSION });
+  return key === path ? viewUrl("usage", { path, node }) : viewUrl("growth", { path: key, node, since });
+}
+
+/**
+ * Asks for the total growth since each of several times.
+ * @param {import("./dom.js").Params} scope
+ * @param {number[]} agesInSeconds
+ * @param {AbortSignal} signal
+ * @returns {Promise<Answer[]>}
+ */
+async function queryTotals(scope, agesInSeconds, signal) {
+  const answers = [];
+  for (let start = 0; start < agesInSeconds.length; start += MAX_CONCURRENT_QUERIES) {
+    const batch = agesInSeconds.slice(start, start + MAX_CONCURRENT_QUERIES);
+    const queries = batch.map((age) => runQuery("growth", { ...scope, since: `${age}s`, by: "node" }, signal));
+    answers.push(...(await Promise.all(queries)));
+  }
+  return answers;
 }
 
 /** @param {import("./api.js").ViewContext} context */
 export async function showGrowthView({ params, container, signal }) {
-  const { path, by, since = "7d" } = params;
+  const { path, node, by, since = "7d" } = params;
   const totalLine = element("p", { class: "total" });
   const header = element(
     "div",
@@ -124,24 +154,23 @@ export async function showGrowthView({ params, container, signal }) {
     "growth",
     "Show",
     textField("path", "Under", path, "all roots"),
+    textField("node", "On node", node, "all nodes"),
     element("input", { type: "hidden", name: "since", value: since }),
     element("input", { type: "hidden", name: "by", value: by }),
   );
   setChildren(container, header, form);
-  if (!(since in PERIOD_SECONDS)) throw new Error("Choose one of the periods.");
+  if (!Object.hasOwn(PERIOD_SECONDS, since)) throw new Error("Choose one of the periods.");
 
   // The API gives the growth from some time until now. The page asks once for the start of each bar,
   // oldest first, and a bar is the difference between two neighbouring answers.
   const nowMillis = Date.now();
   const barSeconds = PERIOD_SECONDS[since] / BAR_COUNT;
   const barAges = Array.from({ length: BAR_COUNT }, (_, index) => (BAR_COUNT - index) * barSeconds);
-  const cumulative = await Promise.all(
-    barAges.map((age) => runQuery("growth", { path, since: `${age}s`, by: "node" }, signal)),
-  );
-  const breakdown = await runQuery("growth", { path, since, by }, signal);
+  const cumulative = await queryTotals({ path, node }, barAges, signal);
+  const breakdown = await runQuery("growth", { path, node, since: `${PERIOD_SECONDS[since]}s`, by }, signal);
 
   const cumulativeBytes = cumulative.map((answer) => sumColumn(answer, BYTES_COLUMN));
-  const historyStartTimes = breakdown.nodes.flatMap((node) => (node.since ? [Date.parse(node.since)] : []));
+  const historyStartTimes = breakdown.nodes.flatMap((report) => (report.since ? [Date.parse(report.since)] : []));
   const earliestHistoryMillis = Math.min(...historyStartTimes);
   const bars = barAges.map((age, index) => {
     const bytes = cumulativeBytes[index] - (cumulativeBytes[index + 1] ?? 0);
@@ -169,7 +198,10 @@ export async function showGrowthView({ params, container, signal }) {
   if (shortHistories) container.append(shortHistories);
 
   if (hasChanged) {
-    container.append(renderTable(breakdown, by ? undefined : renderUsageLink));
+    const renderUsageLink = (/** @type {import("./api.js").Cell[]} */ [directory]) =>
+      viewLink("Usage", "usage", { node, path: String(directory) });
+    const renderLinks = by ? undefined : renderUsageLink;
+    container.append(renderTable(breakdown, { renderLinks, urlOfRow: (row) => urlOfRow(params, row) }));
   } else {
     container.append(note("Nothing has changed."));
   }

@@ -1,48 +1,56 @@
-// The page's entry point. It shows the view that the URL names, keeps the health badge in the
-// header current, and handles the keyboard shortcuts that work in every view.
+// The page's entry point. It shows the view that the URL names, draws it again when a member goes
+// down or comes back, and handles the keyboard shortcuts that work in every view.
 
-import { UnauthorizedError, fetchRows, saveTokenFromUrl } from "./api.js";
-import { element, setChildren, viewUrl } from "./dom.js";
+import { showDisksView } from "./disks.js";
+import { element, reloadView, setChildren, viewUrl } from "./dom.js";
+import { renderFailure } from "./failure.js";
 import { showFleetView } from "./fleet.js";
+import { rememberFocus } from "./focus.js";
 import { showGrowthView } from "./growth.js";
+import { watchMembers } from "./members.js";
 import { showSearchView } from "./search.js";
 import { showSimilarView } from "./similar.js";
 import { showSqlView } from "./sql.js";
+import { lacksTimeZone, withBrowserTimeZone } from "./time-zone.js";
+import { currentToken, renderTokenHelp, saveTokenFromUrl } from "./token.js";
 import { showUsageView } from "./usage.js";
 
-/** @typedef {{name: string, title: string, show: (context: import("./api.js").ViewContext) => Promise<void>}} View */
+/**
+ * @typedef {import("./api.js").ViewContext} ViewContext
+ * @typedef {{name: string, title: string, show: (context: ViewContext) => Promise<void>, followsMembers?: boolean}} View
+ */
 
-/** @type {View[]} The views in the order of their number keys. The first is the default. */
+/** @type {View[]} The views in the order of their number keys, from 0. The first is the default. */
 const VIEWS = [
-  { name: "usage", title: "Usage", show: showUsageView },
+  { name: "disks", title: "Disks", show: showDisksView, followsMembers: true },
+  { name: "usage", title: "Usage", show: showUsageView, followsMembers: true },
   { name: "search", title: "Search", show: showSearchView },
   { name: "similar", title: "Similar", show: showSimilarView },
   { name: "growth", title: "Growth", show: showGrowthView },
   { name: "sql", title: "SQL", show: showSqlView },
-  { name: "fleet", title: "Fleet", show: showFleetView },
+  { name: "fleet", title: "Fleet", show: showFleetView, followsMembers: true },
 ];
-const HEALTH_REFRESH_MILLIS = 15_000;
 
 const nav = /** @type {HTMLElement} */ (document.querySelector("nav"));
 const main = /** @type {HTMLElement} */ (document.querySelector("main"));
-const healthBadge = /** @type {HTMLElement} */ (document.querySelector("#health"));
 
-/** Aborts the requests of the current view when the user leaves it. */
+/** Aborts the requests of the view that is on the screen. */
 let viewAbort = new AbortController();
+/** Aborts the requests of a view that is being drawn off the screen, to replace that one. */
+let refreshAbort = new AbortController();
+/** @type {View | undefined} */
+let shownView;
+/** @type {string | undefined} Each member's state at the last check, or "" if that check failed. */
+let lastMemberStates;
 
 /**
- * Draws the card that tells a visitor with no valid token how to get one.
- * @returns {HTMLElement}
+ * Returns the view that the URL names, and its parameters.
+ * @returns {{view: View, params: ViewContext["params"]}}
  */
-function renderTokenHelp() {
-  const instructions = element(
-    "p",
-    {},
-    "Run ",
-    element("code", {}, "glance web"),
-    " on this node, and open the link that it prints. You will see what you may see there.",
-  );
-  return element("div", { class: "card welcome" }, element("h1", {}, "You need a link"), instructions);
+function parseUrl() {
+  const [, viewName = "", query = ""] = /^#\/(\w+)\??(.*)/s.exec(location.hash) ?? [];
+  const view = VIEWS.find(({ name }) => name === viewName) ?? VIEWS[0];
+  return { view, params: Object.fromEntries(new URLSearchParams(query)) };
 }
 
 /**
@@ -51,62 +59,101 @@ function renderTokenHelp() {
  */
 function updateNavigation(current) {
   document.title = `${current.title} · Glance`;
-  const links = VIEWS.map((view) =>
-    element("a", { href: viewUrl(view.name), "aria-current": view === current && "page" }, view.title),
-  );
-  setChildren(nav, ...links);
+  for (const [index, link] of [...nav.children].entries()) {
+    link.ariaCurrent = VIEWS[index] === current ? "page" : null;
+  }
+}
+
+/**
+ * Creates the element that a view draws in. Each view has a new one, so a late answer for an earlier
+ * view never reaches the screen.
+ * @returns {HTMLElement}
+ */
+function createContainer() {
+  return element("div", { class: "stack", "aria-busy": "true", "data-at": location.hash });
+}
+
+/**
+ * Draws the view that the URL names, or the reason why it cannot be drawn.
+ * @param {HTMLElement} container
+ * @param {AbortSignal} signal
+ */
+async function drawView(container, signal) {
+  const { view, params } = parseUrl();
+  try {
+    if (currentToken()) {
+      sessionStorage.removeItem("wanted");
+      await view.show({ params, container, signal });
+    } else {
+      // The page returns to this URL once the user has opened a link with a token.
+      sessionStorage.setItem("wanted", location.hash);
+      setChildren(container, renderTokenHelp());
+    }
+  } catch (error) {
+    // A running estimate will never be finished now, so it must not stay on the screen.
+    container.querySelector(".results:has(.trust.working)")?.remove();
+    container.append(renderFailure(error, reloadView, params.sql ?? params.where));
+  }
+  container.removeAttribute("aria-busy");
 }
 
 /** Shows the view that the URL names, in place of the current one. */
 async function showCurrentView() {
   saveTokenFromUrl();
+  const { view, params } = parseUrl();
+  if (lacksTimeZone(params)) history.replaceState(null, "", viewUrl(view.name, withBrowserTimeZone(params)));
   viewAbort.abort();
+  refreshAbort.abort();
   viewAbort = new AbortController();
+  const { signal } = viewAbort;
 
-  const [, viewName = "", query = ""] = /^#\/(\w+)\??(.*)/s.exec(location.hash) ?? [];
-  const view = VIEWS.find(({ name }) => name === viewName) ?? VIEWS[0];
-  const params = Object.fromEntries(new URLSearchParams(query));
+  const restoreFocus = view === shownView ? rememberFocus(main) : () => {};
+  shownView = view;
   updateNavigation(view);
-
-  // Each view draws in a new container, so a late answer for an earlier view never reaches the screen.
-  const container = element("div", { class: "stack", "aria-busy": "true", "data-at": location.hash });
+  const container = createContainer();
   setChildren(main, container);
   main.focus({ preventScroll: true });
-  try {
-    await view.show({ params, container, signal: viewAbort.signal });
-    sessionStorage.removeItem("wanted");
-  } catch (error) {
-    if (error instanceof UnauthorizedError) {
-      // The page returns to this URL once the user has opened a link with a token.
-      sessionStorage.setItem("wanted", location.hash);
-      setChildren(container, renderTokenHelp());
-    } else {
-      const message = error instanceof Error ? error.message : String(error);
-      container.append(element("p", { class: "failure", role: "alert" }, message));
-    }
-  }
-  container.removeAttribute("aria-busy");
-
-  const isAnswerPartial = container.querySelector(".trust.bad") !== null;
-  if (healthBadge.hidden || view.name === "fleet" || isAnswerPartial) await updateHealthBadge();
+  const drawing = drawView(container, signal);
+  // A view draws its form at once, and its other controls when the answer has come.
+  restoreFocus();
+  resumeWatchingMembers();
+  await drawing;
+  if (!signal.aborted) restoreFocus();
 }
 
-/** Shows in the header how many members are up. */
-async function updateHealthBadge() {
-  if (document.hidden || !localStorage.getItem("token")) return;
-  const members = await fetchRows("status", null).catch(() => []);
-  const downCount = members.filter((member) => member.state === "down").length;
-  if (members.length === 0) {
-    healthBadge.textContent = "No answer from the node";
-    healthBadge.className = "pill bad";
-  } else if (downCount > 0) {
-    healthBadge.textContent = `${downCount} of ${members.length} down`;
-    healthBadge.className = "pill bad";
-  } else {
-    healthBadge.textContent = `${members.length} of ${members.length} up`;
-    healthBadge.className = "pill good";
+/** Draws the current view again off the screen, and then shows it, so that the page does not flicker. */
+async function refreshCurrentView() {
+  refreshAbort.abort();
+  const abort = new AbortController();
+  refreshAbort = abort;
+  const container = createContainer();
+  await drawView(container, abort.signal);
+  if (abort.signal.aborted) return;
+  if (container.dataset.at !== location.hash) {
+    // The user has selected another disk meanwhile.
+    await refreshCurrentView();
+    return;
   }
-  healthBadge.hidden = false;
+  viewAbort.abort();
+  viewAbort = abort;
+  refreshAbort = new AbortController();
+  const restoreFocus = rememberFocus(main);
+  setChildren(main, container);
+  restoreFocus();
+}
+
+/** @param {import("./members.js").MemberCheck} check */
+function handleMemberCheck(check) {
+  const members = "members" in check ? check.members : [];
+  const states = members.map(({ node, state }) => `${node} ${state}`).join();
+  const hasChanged = lastMemberStates !== undefined && states !== lastMemberStates;
+  lastMemberStates = states;
+  if (!hasChanged || !shownView?.followsMembers) return;
+  if ("members" in check) {
+    refreshCurrentView();
+  } else if (!main.querySelector("[aria-busy], .failure")) {
+    main.firstElementChild?.prepend(renderFailure(check.error, reloadView));
+  }
 }
 
 /**
@@ -117,7 +164,7 @@ async function updateHealthBadge() {
 function shortcutUrl(key) {
   if (key === "Backspace") return main.querySelector("a[rel=up]")?.getAttribute("href");
   if (key === "/") return viewUrl("search");
-  const view = VIEWS[Number(key) - 1];
+  const view = /^\d$/.test(key) ? VIEWS[Number(key)] : undefined;
   return view && viewUrl(view.name);
 }
 
@@ -132,7 +179,18 @@ function handleKeyDown(event) {
   location.hash = url;
 }
 
+/**
+ * Shows the view once the user has opened a link with a token in another tab.
+ * @param {StorageEvent} event
+ */
+function handleStorageChange({ key, oldValue, newValue }) {
+  const hasGainedOrLostToken = key === "token" && (oldValue === null || newValue === null);
+  if (hasGainedOrLostToken) showCurrentView();
+}
+
+const resumeWatchingMembers = watchMembers(handleMemberCheck);
+setChildren(nav, ...VIEWS.map((view) => element("a", { href: viewUrl(view.name) }, view.title)));
 addEventListener("hashchange", showCurrentView);
 addEventListener("keydown", handleKeyDown);
-setInterval(updateHealthBadge, HEALTH_REFRESH_MILLIS);
+addEventListener("storage", handleStorageChange);
 await showCurrentView();

@@ -128,6 +128,7 @@ function renderTile({ name, bytes, files, url, isRemainder, children }, { x, y, 
     "a",
     { href: url, title, "aria-label": title, tabindex: isNested && "-1" },
     fitsName && element("b", {}, format.escaped(name)),
+    fitsSize && " ",
     fitsSize && element("span", {}, format.bytes(bytes)),
   );
   const childBounds = { x: 2, y: TITLE_HEIGHT_PX, width: width - 6, height: height - TITLE_HEIGHT_PX - 4 };

@@ -5,6 +5,9 @@ use std::process::{Child, Stdio};
 
 use crate::support::*;
 
+/// WebDriver sends the Control key as this code point.
+const CONTROL: &str = "\u{e009}";
+
 /// A browser session. Dropping it closes the browser.
 pub struct Browser {
     driver: Child,
@@ -63,14 +66,33 @@ impl Browser {
 
     /// Evaluates a JavaScript expression in the page, and returns its value.
     pub fn evaluate(&self, expression: &str) -> Value {
-        self.post("/execute/sync", json!({"script": format!("return {expression}"), "args": []}))
+        // The parentheses let the expression start with a comment.
+        let script = format!("return (\n{}\n)", expression.trim_end().trim_end_matches(';'));
+        self.post("/execute/sync", json!({"script": script, "args": []}))
+    }
+
+    /// Waits until a JavaScript expression has a value other than null, and returns that value.
+    pub fn wait_for_value(&self, expression: &str) -> Value {
+        eventually(expression, || Some(self.evaluate(expression)).filter(|value| !value.is_null()))
+    }
+
+    /// Returns the text of each element that matches the selector.
+    pub fn texts_of(&self, selector: &str) -> Vec<String> {
+        let elements = format!("[...document.querySelectorAll({})]", json!(selector));
+        let texts = self.evaluate(&format!("{elements}.map(element => element.textContent)"));
+        serde_json::from_value(texts).unwrap()
+    }
+
+    /// Returns the text of the view for the current URL, unless some part of it is still loading.
+    pub fn text_of_finished_view(&self) -> Option<String> {
+        let script = "[...document.querySelectorAll('main:not(:has([aria-busy])) > *')].find(view => view.dataset.at === location.hash)?.innerText";
+        self.evaluate(script).as_str().map(Into::into)
     }
 
     /// Waits until the page has finished rendering the view for the current URL, and returns its
     /// text.
     pub fn wait_for_view(&self) -> String {
-        let script = "[...document.querySelectorAll('main > :not([aria-busy])')].find(it => it.dataset.at === location.hash)?.innerText";
-        eventually("the view is shown", || self.evaluate(script).as_str().map(Into::into))
+        eventually("the view is shown", || self.text_of_finished_view())
     }
 
     /// Navigates to the URL, without waiting for its view.
@@ -103,11 +125,47 @@ impl Browser {
         let strokes = keys
             .chars()
             .flat_map(|key| ["keyDown", "keyUp"].map(|kind| json!({"type": kind, "value": key})));
+        self.send_key_strokes(strokes.collect())
+    }
+
+    /// Types a key while Control is held, and returns the text of the view that results.
+    pub fn press_with_control(&self, key: &str) -> String {
+        let strokes = [("keyDown", CONTROL), ("keyDown", key), ("keyUp", key), ("keyUp", CONTROL)];
+        self.send_key_strokes(strokes.map(|(kind, key)| json!({"type": kind, "value": key})).into())
+    }
+
+    fn send_key_strokes(&self, strokes: Vec<Value>) -> String {
         self.post(
             "/actions",
-            json!({"actions": [{"type": "key", "id": "keys", "actions": Vec::from_iter(strokes)}]}),
+            json!({"actions": [{"type": "key", "id": "keys", "actions": strokes}]}),
         );
         self.wait_for_view()
+    }
+
+    /// Sends a command of the Chrome DevTools Protocol.
+    fn send_devtools_command(&self, command: &str, parameters: Value) {
+        self.post("/goog/cdp/execute", json!({"cmd": command, "params": parameters}));
+    }
+
+    pub fn set_time_zone(&self, zone: &str) {
+        self.send_devtools_command("Emulation.setTimezoneOverride", json!({"timezoneId": zone}));
+    }
+
+    pub fn set_viewport(&self, width: u32, height: u32) {
+        let metrics =
+            json!({"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false});
+        self.send_devtools_command("Emulation.setDeviceMetricsOverride", metrics);
+    }
+
+    /// Makes the browser prefer the `light` or the `dark` colour scheme.
+    pub fn set_color_scheme(&self, scheme: &str) {
+        let features = json!([{"name": "prefers-color-scheme", "value": scheme}]);
+        self.send_devtools_command("Emulation.setEmulatedMedia", json!({"features": features}));
+    }
+
+    pub fn save_downloads_in(&self, directory: &str) {
+        let behavior = json!({"behavior": "allow", "downloadPath": directory});
+        self.send_devtools_command("Browser.setDownloadBehavior", behavior);
     }
 
     pub fn await_element(&self, selector: &str) {

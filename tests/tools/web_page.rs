@@ -1,4 +1,10 @@
-//! Opens every view of the web page in a real browser.
+//! Opens every view of the web page in a real browser. The modules try each part in depth.
+
+mod disks_view;
+mod fixture;
+mod navigation;
+mod outages;
+mod sql_view;
 
 use rustix::process::Signal;
 
@@ -13,6 +19,15 @@ const RIGHT: &str = "\u{e014}";
 // These file names would run a script if the page inserted them as HTML.
 const IMG_TAG_NAME: &str = "<img src=x onerror=alert(1)>";
 const SCRIPT_TAG_NAME: &str = "<script>alert(1)<\u{202e}script>.<b>";
+
+/// Returns the text of the banner that the page draws for an answer with these node reports.
+fn banner_text(browser: &Browser, nodes: Value) -> String {
+    let answer = json!({"exact": true, "complete": true, "route": [], "nodes": nodes, "cost": {"millis": 1}});
+    let shown = browser.evaluate(&format!(
+        "import('./answer.js').then(module => module.renderStatusBanner({answer}).textContent)"
+    ));
+    shown.as_str().unwrap().into()
+}
 
 #[test]
 fn every_view_works_on_three_nodes_and_names_stay_text() {
@@ -88,7 +103,8 @@ fn every_view_works_on_three_nodes_and_names_stay_text() {
     assert_contains_all(&open("fleet"), &["2 of 3 nodes", "down"]);
     assert_eq!(browser.take_console_log(), json!([]));
 
-    assert_contains_all(&open("sql?sql=SELECT+<b>"), &["SELECT <b>"]);
+    assert_contains_all(&open("sql?sql=SELECT+<b>"), &["Line 1", "SELECT "]);
+    assert_eq!(browser.evaluate("document.querySelectorAll('.failure b').length"), 0);
     assert_contains_all(&browser.take_console_log().to_string(), &["400"]);
 }
 
@@ -106,7 +122,7 @@ fn the_total_includes_roots_within_roots_and_no_size_is_negative() {
     let browser = Browser::start();
     let web = WebClient::of(&alpha);
 
-    let page = browser.open(&format!("{}/#token={}", web.base, web.token));
+    let page = browser.open(&format!("{}/#/usage?token={}", web.base, web.token));
 
     assert_contains_all(&page, &["19.0 MiB in 3 files", "Exact"]);
     let sizes = "[...document.querySelectorAll('.ranking a')].map(row => [...row.children].slice(0, 2).map(cell => cell.textContent))";
@@ -118,14 +134,11 @@ fn the_total_includes_roots_within_roots_and_no_size_is_negative() {
     // Only root can mount a file system, so the test makes up an answer that reports a mount.
     let mount = json!({"path": format!("/{IMG_TAG_NAME}"), "reason": "it is a mount"});
     let node = json!({"name": "alpha", "status": "answered", "not_entered": [mount], "warnings": [IMG_TAG_NAME]});
-    let answer = json!({"exact": true, "complete": true, "route": [], "nodes": [node], "cost": {"millis": 1}});
-    let shown = browser.evaluate(&format!(
-        "import('./answer.js').then(module => module.renderStatusBanner({answer}).textContent)"
-    ));
+    let shown = banner_text(&browser, json!([node]));
     let parts = [
         "Not entered: 1 mount",
         &format!("alpha:/{IMG_TAG_NAME}: it is a mount"),
         &format!("Warning: {IMG_TAG_NAME}"),
     ];
-    assert_contains_all(shown.as_str().unwrap(), &parts);
+    assert_contains_all(&shown, &parts);
 }

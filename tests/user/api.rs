@@ -53,6 +53,36 @@ fn each_route_returns_the_same_answer_as_its_command() {
 }
 
 #[test]
+fn max_rows_lowers_the_limit_of_a_statement_but_never_raises_it() {
+    let tree = TempTree::new(&[("a", 1), ("b", 2), ("c", 3), ("d", 4)]);
+    let node = start_node(&tree);
+    let web = WebClient::of(&node);
+    let rows =
+        |sql: &str| web.get("/v1/query", &[("sql", sql), ("max-rows", "2")]).json()["rows"].take();
+
+    assert_eq!(rows("SELECT name FROM files ORDER BY size OFFSET 1"), json!([["b"], ["c"]]));
+    assert_eq!(rows("SELECT name FROM files ORDER BY size LIMIT 1"), json!([["a"]]));
+    assert_eq!(rows("SELECT COUNT(*) FROM files"), json!([[4]]));
+    assert_eq!(rows("SELECT kind FROM files"), json!([["file"], ["file"]]));
+}
+
+#[test]
+fn a_slow_answer_has_heartbeats_only_if_they_are_asked_for() {
+    let tree = TempTree::new(&[]);
+    let node = start_node(&tree);
+    let web = WebClient::of(&node);
+    let watch =
+        |heartbeat: &str| web.get("/v1/writers", &[("for", "1500ms"), ("heartbeat", heartbeat)]);
+
+    std::thread::scope(|scope| {
+        scope.spawn(|| assert!(watch("false").text.starts_with('{')));
+        let reply = watch("true").expect_status(200);
+        assert!(reply.text.starts_with(' '), "{}", reply.text);
+        assert!(reply.json()["rows"].is_array());
+    });
+}
+
+#[test]
 fn an_escaped_path_from_an_answer_works_as_a_parameter() {
     let tree = TempTree::new(&[]);
     tree.write(std::ffi::OsStr::from_bytes(b"caf\xe9 \\x41 &+%/file"), 7);
@@ -74,7 +104,7 @@ fn without_a_token_only_the_health_and_the_page_are_served() {
     let metrics_token = node.run(&["web", "--metrics"]).text();
     let openapi = web.get("/v1/openapi.json", &[]).expect_status(200).json();
     let routes = Vec::from_iter(openapi["paths"].as_object().unwrap().keys().map(String::as_str));
-    assert_eq!(routes.len(), 11);
+    assert_eq!(routes.len(), 13);
 
     let all_routes = routes.into_iter().chain(["/v1/other", "/package.json"]);
     for route in all_routes.filter(|route| *route != "/health") {
@@ -136,6 +166,9 @@ fn bad_requests_and_settings_get_errors_that_say_what_is_wrong() {
         ("find", ("limit", "1"), "pattern"),
         ("query", ("sql", "-"), "SELECT"),
         ("query", ("sql", "SELECT sise FROM files"), "size"),
+        ("query", ("max-rows", "-1"), "whole number"),
+        ("du", ("heartbeat", "1"), "true or false"),
+        ("similar", ("file", tree.root_path()), "is a directory"),
         ("similar", ("file", "/etc/passwd"), "no node that answered has"),
     ] {
         let reply = web.get(&format!("/v1/{route}"), &[query]).expect_status(400);

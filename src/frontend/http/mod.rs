@@ -9,9 +9,11 @@ mod error;
 mod openapi;
 mod page;
 mod parameters;
+mod reply_options;
 mod router;
 mod similar;
 mod status;
+mod streamed_body;
 
 #[cfg(any(test, feature = "lab"))]
 pub use parameters::{QueryEndpoint, query_endpoints};

@@ -2,8 +2,9 @@
 
 use serde_json::{Map, Value, json};
 
-use super::answer::{JSON_LINES_MEDIA_TYPE, JSON_MEDIA_TYPE};
 use super::parameters::{ApiParameter, QueryEndpoint, query_endpoints};
+use super::reply_options::ReplyOptions;
+use super::streamed_body::{JSON_LINES_MEDIA_TYPE, JSON_MEDIA_TYPE};
 
 fn describe_parameter(parameter: &ApiParameter) -> Value {
     let mut schema = json!({"type": if parameter.is_boolean_flag { "boolean" } else { "string" }});
@@ -40,7 +41,9 @@ fn describe_query_route(route: &QueryEndpoint) -> Value {
     let mut success = response_with_schema(description, "Answer");
     success["content"][JSON_LINES_MEDIA_TYPE] = success["content"][JSON_MEDIA_TYPE].clone();
     let mut operation = describe_operation(&route.name, &route.help_summary, success);
-    operation["parameters"] = route.parameters.iter().map(describe_parameter).collect();
+    let mut parameters: Vec<_> = route.parameters.iter().map(describe_parameter).collect();
+    parameters.extend(ReplyOptions::describe_parameters(&route.name));
+    operation["parameters"] = parameters.into();
     operation
 }
 

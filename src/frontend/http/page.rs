@@ -12,29 +12,46 @@ macro_rules! embed_web_files {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("../../../web/", $name)))),*] };
 }
 
-const WEB_FILES: [(&str, &str); 16] = embed_web_files![
-    "index.html",
-    "style.css",
-    "views.css",
-    "icon.svg",
-    "main.js",
-    "api.js",
-    "dom.js",
-    "format.js",
+const WEB_FILES: &[(&str, &str)] = &embed_web_files![
     "answer.js",
-    "treemap.js",
-    "usage.js",
+    "api.js",
+    "disk-causes.js",
+    "disk-details.js",
+    "disk-history.js",
+    "disk-summary.js",
+    "disks.css",
+    "disks.js",
+    "dom.js",
+    "download.js",
+    "failure.js",
+    "fleet.js",
+    "focus.js",
+    "format.js",
+    "growth.js",
+    "icon.svg",
+    "index.html",
+    "main.js",
+    "members.js",
+    "plot.js",
+    "request.js",
     "search.js",
     "similar.js",
-    "growth.js",
     "sql.js",
-    "fleet.js"
+    "style.css",
+    "table.js",
+    "time-zone.js",
+    "token.js",
+    "treemap.js",
+    "usage-selection.js",
+    "usage-tiles.js",
+    "usage.js",
+    "views.css"
 ];
 
 /// Returns a route for each file of the web page. `index.html` is served at `/`.
 pub fn static_file_routes() -> Router<NodeHandle> {
     let mut router = Router::new();
-    for (name, content) in WEB_FILES {
+    for &(name, content) in WEB_FILES {
         let (path, content_type) = match name.rsplit('.').next() {
             Some("html") => ("", "text/html; charset=utf-8"),
             Some("css") => (name, "text/css; charset=utf-8"),

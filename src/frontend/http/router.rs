@@ -11,6 +11,8 @@ use tokio::net::TcpListener;
 
 use super::access::{add_security_headers, authenticate, bearer_token};
 use super::error::ApiError;
+use super::reply_options::ReplyOptions;
+use super::streamed_body::start_streamed_response;
 use super::{answer, openapi, page, parameters, status};
 use crate::daemon::{LocalUser, NodeHandle};
 use crate::frontend::listener;
@@ -60,13 +62,15 @@ async fn run_query(
     State(node): State<NodeHandle>,
     Extension(user): Extension<LocalUser>,
     Path(command_name): Path<String>,
-    Query(given): Query<Vec<(String, String)>>,
+    Query(mut given): Query<Vec<(String, String)>>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
     let route = parameters::query_endpoints().find(|route| route.name == command_name);
     let route = route.ok_or_else(ApiError::no_such_route)?;
+    let options = ReplyOptions::take_from_request(&route.name, &mut given, &headers)
+        .map_err(ApiError::bad_request)?;
     let query = route.parse_query_parameters(given).map_err(ApiError::bad_request)?;
-    let accept = headers.get(header::ACCEPT).and_then(|value| value.to_str().ok());
-    let is_json_lines = accept.is_some_and(|accept| accept.contains(answer::JSON_LINES_MEDIA_TYPE));
-    answer::start_streaming_query_response(node, user, query, is_json_lines).await
+    let body_format = options.body_format;
+    let produce = |body| answer::run_query_and_stream_json(node, user, query, options, body);
+    start_streamed_response(body_format, produce).await.map_err(ApiError::bad_request)
 }

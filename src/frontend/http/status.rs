@@ -2,12 +2,13 @@
 
 use anyhow::{Result, bail};
 use axum::Extension;
-use axum::extract::State;
-use axum::http::header;
-use axum::response::{IntoResponse, Response};
+use axum::extract::{Query, State};
+use axum::http::HeaderMap;
+use axum::response::Response;
 
-use super::answer::JSON_MEDIA_TYPE;
 use super::error::ApiError;
+use super::reply_options::ReplyOptions;
+use super::streamed_body::{BodyFormat, BodySender, start_streamed_response};
 use crate::daemon::{LocalUser, NodeHandle};
 use crate::frontend::output::Printer;
 use crate::frontend::output::status::{
@@ -18,17 +19,43 @@ use crate::rpc::{ClusterStatus, RpcReply, RpcRequest, StatusOptions};
 pub async fn get_members(
     State(node): State<NodeHandle>,
     Extension(user): Extension<LocalUser>,
+    Query(mut given): Query<Vec<(String, String)>>,
+    headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    let cluster = fetch_status(&node, user).await.map_err(ApiError::unavailable)?;
-    to_json_response(member_table(&cluster, TableAudience::Program))
+    let options = ReplyOptions::take_from_request("status", &mut given, &headers)
+        .map_err(ApiError::bad_request)?;
+    let build_table = |cluster: &ClusterStatus| member_table(cluster, TableAudience::Program);
+    respond_with_table(node, user, options.body_format, build_table).await
 }
 
 pub async fn get_disks(
     State(node): State<NodeHandle>,
     Extension(user): Extension<LocalUser>,
+    Query(mut given): Query<Vec<(String, String)>>,
+    headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    let cluster = fetch_status(&node, user).await.map_err(ApiError::unavailable)?;
-    to_json_response(cluster_disk_table(&cluster))
+    let options = ReplyOptions::take_from_request("disks", &mut given, &headers)
+        .map_err(ApiError::bad_request)?;
+    respond_with_table(node, user, options.body_format, cluster_disk_table).await
+}
+
+async fn respond_with_table(
+    node: NodeHandle,
+    user: LocalUser,
+    format: BodyFormat,
+    build_table: fn(&ClusterStatus) -> StatusTable,
+) -> Result<Response, ApiError> {
+    let produce = move |body: BodySender| async move {
+        let cluster = fetch_status(&node, user).await?;
+        let table = build_table(&cluster);
+        let mut printer = Printer::in_memory_json(table.headings);
+        printer.write_rows_and_end_output(&table.rows, None)?;
+        body.drain_printer_into_body(&mut printer).await;
+        anyhow::Ok(())
+    };
+    // A table has no running estimates, so it is plain JSON whatever the client accepts.
+    let format = BodyFormat { is_json_lines: false, ..format };
+    start_streamed_response(format, produce).await.map_err(ApiError::unavailable)
 }
 
 async fn fetch_status(node: &NodeHandle, user: LocalUser) -> Result<ClusterStatus> {
@@ -41,10 +68,4 @@ async fn fetch_status(node: &NodeHandle, user: LocalUser) -> Result<ClusterStatu
             _ => {}
         }
     }
-}
-
-fn to_json_response(table: StatusTable) -> Result<Response, ApiError> {
-    let mut printer = Printer::in_memory_json(table.headings);
-    printer.write_rows_and_end_output(&table.rows, None).map_err(ApiError::unavailable)?;
-    Ok(([(header::CONTENT_TYPE, JSON_MEDIA_TYPE)], printer.out).into_response())
 }
