@@ -21,6 +21,13 @@ use rand::{RngExt, SeedableRng};
 use support::{FindEntry, HTTP_AND_S3_FLAGS, Node, NodeSetup, TempTree, WebClient, find};
 
 const GROUPED_QUERY: &str = "SELECT ext, SUM(size) FROM files WHERE size > '4 KiB' GROUP BY ext";
+const LARGEST_DIRS_QUERY: &str =
+    "SELECT path, total_size FROM dirs ORDER BY total_size DESC LIMIT 20";
+const ALL_TOTALS_QUERY: &str = "SELECT path, total_size, total_allocated, total_files, newest_mtime \
+    FROM dirs WHERE total_size > '10 MiB' ORDER BY newest_mtime LIMIT 20";
+/// A step in `glance browse` runs this listing and a `du` of depth 1.
+const LISTING_QUERY: &str =
+    "SELECT path, kind, allocated FROM entries WHERE depth = 1 ORDER BY allocated DESC";
 const IDLE_PERIOD: Duration = Duration::from_secs(20);
 const CRAWL_POLL_INTERVAL: Duration = Duration::from_millis(40);
 /// On a tree where GNU `du` takes this long, the commands that read everything are timed only once.
@@ -70,6 +77,7 @@ fn report_catalog_costs(dir: &str, word: &str) {
     print_speedup("GROUP BY ext", grouped_seconds, "--live", live_seconds);
     print_speedup("find", find_seconds, "plocate -b", plocate_seconds);
 
+    report_directory_totals_speedups(&node, dir, gnu_du_seconds, slow_rounds);
     report_index_sizes(&node, &plocate_database);
     report_similarity_search_speedup(&node, slow_rounds);
     report_idle_cost(&node);
@@ -114,6 +122,39 @@ fn print_speedup(task: &str, seconds: f64, baseline: &str, baseline_seconds: f64
         baseline_seconds / seconds,
         baseline_seconds * 1e3
     );
+}
+
+/// Times the queries for the totals of directories, and those behind `browse` and `df --why`.
+fn report_directory_totals_speedups(
+    node: &Node,
+    dir: &str,
+    gnu_du_seconds: f64,
+    slow_rounds: usize,
+) {
+    let commands = [
+        node.command(&["query", LARGEST_DIRS_QUERY]),
+        node.command(&["query", ALL_TOTALS_QUERY]),
+        node.command(&["du", "--depth=1", dir]),
+        node.command(&["query", LISTING_QUERY, dir]),
+        node.command(&["du", "--depth=0", dir]),
+    ];
+    let [largest_seconds, all_totals_seconds, subdirs_seconds, listing_seconds, total_seconds] =
+        median_seconds_per_command(
+            commands.map(without_stderr),
+            PageCacheState::Warm,
+            CATALOG_QUERY_ROUNDS,
+        );
+    let live_query = without_stderr(node.command(&["query", LARGEST_DIRS_QUERY, "--live"]));
+    let live_seconds = median_seconds_without_warm_up(live_query, slow_rounds);
+    for (task, seconds) in [
+        ("the 20 largest directories", largest_seconds),
+        ("the same with --live", live_seconds),
+        ("all four totals", all_totals_seconds),
+        ("du --depth=1 and a listing", subdirs_seconds + listing_seconds),
+        ("du --depth=0", total_seconds),
+    ] {
+        print_speedup(task, seconds, "GNU du", gnu_du_seconds);
+    }
 }
 
 fn report_index_sizes(node: &Node, plocate_database: &str) {

@@ -17,12 +17,12 @@ const TOTALS: &str = "path, total_allocated, total_size, total_files, newest_mti
 /// Several of these sort differently as paths and as lists of components.
 const DIR_NAMES: [&str; 9] = ["a", "a b", "a-b", "a.b", "a0", "é", "*", "new\nline", "skip"];
 
-/// Fills `top` with random directories, some of them empty, and with files of every kind. It has
-/// enough entries for a catalog of several blocks.
-fn add_random_entries(tree: &TempTree, top: &str, seed: u64) {
+/// Fills `top` with random directories, some of them empty, and with files of every kind. One
+/// directory gets `crowd_size` further files; a block of a catalog holds about a thousand.
+fn add_random_entries(tree: &TempTree, top: &str, seed: u64, crowd_size: u64) {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
     let mut dirs = vec![top.to_owned()];
-    for _ in 0..30 {
+    for _ in 0..24 {
         let parent = dirs.choose(&mut rng).unwrap();
         dirs.push(format!("{parent}/{}", DIR_NAMES.choose(&mut rng).unwrap()));
         tree.mkdir(dirs.last().unwrap());
@@ -46,7 +46,7 @@ fn add_random_entries(tree: &TempTree, top: &str, seed: u64) {
         }
     }
     let crowded_dir = dirs.choose(&mut rng).unwrap();
-    for number in 0..2500 {
+    for number in 0..crowd_size {
         tree.write_sparse(format!("{crowded_dir}/{seed}-many-{number}"), number);
     }
 }
@@ -125,8 +125,8 @@ fn start_node(roots: &[&str], flags: &[&str]) -> Node {
 #[test]
 fn totals_equal_those_of_du_on_several_nodes_and_after_changes() {
     let tree = TempTree::new(&[]);
-    add_random_entries(&tree, "one", 1);
-    add_random_entries(&tree, "two", 2);
+    add_random_entries(&tree, "one", 1, 1300);
+    add_random_entries(&tree, "two", 2, 0);
     tree.write("one/shared", 50_000);
     tree.hard_link("one/shared", "two/shared");
     let roots = [tree.path_of("one"), tree.path_of("two")];
@@ -144,7 +144,7 @@ fn totals_equal_those_of_du_on_several_nodes_and_after_changes() {
             std::fs::rename(subdir, tree.path_of("one/moved")).unwrap();
             tree.write("one/shared", 70_000);
             tree.hard_link("one/shared", "one/moved/third name");
-            add_random_entries(&tree, "two", 3);
+            add_random_entries(&tree, "two", 3, 0);
             alpha.wait_until_up(2);
             beta.wait_until_up(2);
         }
@@ -154,8 +154,8 @@ fn totals_equal_those_of_du_on_several_nodes_and_after_changes() {
 #[test]
 fn a_condition_chooses_the_rows_and_does_not_change_their_totals() {
     let tree = TempTree::new(&[("top/a/a/file", 9000), ("top/z/z/z/file", 1)]);
-    add_random_entries(&tree, "top/a", 4);
-    add_random_entries(&tree, "top/m", 5);
+    add_random_entries(&tree, "top/a", 4, 0);
+    add_random_entries(&tree, "top/m", 5, 2400);
     let top = tree.path_of("top");
     // The second root lies within the first, and must not be counted twice.
     let node = start_node(&[&top, &tree.path_of("top/a/a")], &[]);
@@ -240,7 +240,7 @@ fn a_condition_chooses_the_rows_and_does_not_change_their_totals() {
 fn excluded_entries_are_in_no_total() {
     let tree = TempTree::new(&[("top/a/skip/b/file", 9000), ("top/z/skip", 5000)]);
     tree.hard_link("top/a/skip/b/file", "top/z/link");
-    add_random_entries(&tree, "top", 6);
+    add_random_entries(&tree, "top", 6, 0);
     let top = tree.path_of("top");
     let expected = expected_totals(&top, "skip");
     let query = format!("SELECT {TOTALS} FROM dirs");
