@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::future::{BoxFuture, join_all};
+use tracing::debug;
 
 use super::fan_out::without_unaddressable_nodes;
 use super::shared_hierarchy::SharedHierarchy;
@@ -105,6 +106,7 @@ impl StatusCollector {
         options: StatusOptions,
     ) -> Vec<NodeStatus> {
         let local_id = self.peers.local_id;
+        debug!(node_count = sub_query.nodes.len(), "collecting statuses");
         let includes_self = sub_query.nodes.contains(&local_id);
         let sub_query = without_unaddressable_nodes(&self.peers, sub_query);
         let (first_calls, later_calls): (Vec<_>, Vec<_>) = {

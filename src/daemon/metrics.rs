@@ -93,23 +93,20 @@ impl Metrics {
         Ok(TextEncoder::new().encode_to_string(&scrape.0.gather())?)
     }
 
+    /// Exports this node's own status, and what it already knows of its peers. No peer is called.
     async fn add_status_gauges(&self, scrape: &ScrapeRegistry) -> Result<()> {
         let collector = &self.sources.status_collector;
-        let cluster = collector.cluster_status(StatusOptions::default()).await?;
-        let help = "The other members, as this node finds them";
-        let peers = scrape.add_gauge_family("peers", help, &["state"])?;
-        let peers_up = peers.with_label_values(&["up"]);
-        let peers_down = peers.with_label_values(&["down"]);
-        for status in cluster.members.iter().map(|member| &member.status) {
-            if status.id == collector.peers.local_id {
-                add_own_status_gauges(scrape, status)?;
-            } else if status.down_reason.is_none() {
-                peers_up.inc();
-            } else {
-                peers_down.inc();
-            }
-        }
-        Ok(())
+        let peers = &collector.peers;
+        peers.ensure_not_removed()?;
+        let peer_ids = peers.other_member_ids();
+        let down_count = peer_ids.iter().filter(|&&id| peers.connection_pool.is_down(id)).count();
+        let help = "The other members, as this node last found them";
+        let peer_counts = scrape.add_gauge_family("peers", help, &["state"])?;
+        peer_counts.with_label_values(&["up"]).set((peer_ids.len() - down_count) as f64);
+        peer_counts.with_label_values(&["down"]).set(down_count as f64);
+
+        let own_status = collector.local.local_status(StatusOptions::default()).await;
+        add_own_status_gauges(scrape, &own_status)
     }
 
     /// Runs a query for the usage by owner of each root, and exports its rows.

@@ -44,7 +44,7 @@ use crate::coordinator::{CurrentExecutor, SharedHierarchy};
 use crate::engine::executor::Executor;
 use crate::engine::walk::{MountTableWatcher, UnreachablePathError};
 use crate::rpc::connections::{
-    ClusterHandle, ConnectionSupervisor, LocalMembership, NodeCloned, NodeRemoved,
+    ClusterHandle, ConnectionSupervisor, LocalMembership, NodeCloned, NodeRemoved, PeerProber,
 };
 use crate::rpc::{Network, NodeAddress};
 use crate::store::{NewDisk, OsFileSystem, Store};
@@ -155,6 +155,10 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
         network: network.clone(),
         on_dial_failed,
     }));
+    // Only the metrics need to know about members that nothing calls.
+    if config.http_address.is_some() {
+        tasks.spawn(workers.register_async_worker(PeerProber(peers.clone())));
+    }
     tasks.spawn(workers.register_async_worker(DescriptionRepublishWorker(description.clone())));
     tasks.spawn(workers.register_async_worker(RootWatcher {
         config,

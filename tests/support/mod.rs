@@ -9,6 +9,7 @@ mod seeded_random;
 mod store_cluster;
 mod temp_tree;
 mod web;
+pub mod writer;
 
 use std::ffi::OsStr;
 use std::fs::File;

@@ -5,6 +5,7 @@
 //! the catalogs, and reads the rest from the disk.
 
 mod catalog_partials;
+mod changed_files;
 mod directory_totals;
 mod entries;
 mod exclusions;

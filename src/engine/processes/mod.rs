@@ -23,6 +23,9 @@ mod references;
 mod scan;
 mod timed_steps;
 
+pub use file_status::{FileId, FileStatus};
+pub use gaps::ScanGaps;
 pub use process::Process;
 pub use references::FileSelection;
 pub use scan::{Holder, OpenFile, OpenFileScan, scan_open_files};
+pub use timed_steps::map_with_timeout;

@@ -49,6 +49,12 @@ impl ClusterHandle {
         self.process_instance_id as u32
     }
 
+    /// Returns the ids of all members but this node.
+    pub fn other_member_ids(&self) -> Vec<NodeId> {
+        let roster = self.membership.roster();
+        roster.members().map(|member| member.id).filter(|&id| id != self.local_id).collect()
+    }
+
     /// Fails if this node has been removed from the cluster. A removed node must not answer
     /// queries, because users would take its own files for those of the whole cluster.
     pub fn ensure_not_removed(&self) -> Result<(), NodeRemoved> {
