@@ -122,7 +122,7 @@ impl Metrics {
 
         let now = jiff::ZonedDateTime::now();
         let mut plan =
-            shorthand::du_plan(DuGroupBy::Column(Column::Owner), SizeMeasure::Allocated, &now);
+            shorthand::du_plan(&[DuGroupBy::Column(Column::Owner)], SizeMeasure::Allocated, &now);
         plan.budget.timeout = Some(USAGE_QUERY_TIMEOUT);
         let plan = Arc::new(plan);
         let executor = self.sources.executor.get();

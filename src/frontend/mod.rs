@@ -7,3 +7,6 @@ mod listener;
 mod output;
 mod request;
 pub mod s3;
+
+#[cfg(any(test, feature = "lab"))]
+pub use request::find::parse_pattern_lines;

@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 
 use foldhash::HashMap;
 
-use super::{Answer, AnswerRow, Value};
+use super::{Answer, AnswerRow};
 use crate::base::path;
 
 /// The fraction of the total change that a directory must account for to be shown, not counting the
@@ -23,8 +23,8 @@ struct UsageChange {
 
 impl UsageChange {
     fn from_row(row: &AnswerRow) -> Self {
-        let cell = |index: usize| row.cells.get(index).and_then(Value::as_f64).unwrap_or(0.0);
-        Self { bytes: cell(1), files: cell(2) }
+        let [.., bytes, files] = &row.cells[..] else { return Self::default() };
+        Self { bytes: bytes.as_f64().unwrap_or(0.0), files: files.as_f64().unwrap_or(0.0) }
     }
 
     fn is_zero(self) -> bool {

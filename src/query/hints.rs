@@ -22,7 +22,7 @@ impl QueryHint {
         Self { text, is_shown_only_if_no_rows: false }
     }
 
-    fn shown_only_if_no_rows(text: String) -> Self {
+    pub fn shown_only_if_no_rows(text: String) -> Self {
         Self { text, is_shown_only_if_no_rows: true }
     }
 }
@@ -47,7 +47,9 @@ pub fn for_find_pattern(pattern: &[u8], is_xml: bool) -> Option<QueryHint> {
         )));
     }
     let advice = if let Some(glob) = regex_to_glob(text) {
-        format!("a pattern is a glob, not a regular expression; try '{glob}'")
+        format!(
+            "a pattern is a glob, not a regular expression, unless you add --regex; try '{glob}'"
+        )
     } else if text.starts_with('%') || text.ends_with('%') {
         format!("the wildcard in a pattern is *, not %; try '{}'", text.replace('%', "*"))
     } else if text.starts_with("~/") {
@@ -56,10 +58,28 @@ pub fn for_find_pattern(pattern: &[u8], is_xml: bool) -> Option<QueryHint> {
         "no path has .. in it; give the directory as a PATH, after the pattern".into()
     } else if text == "." || text == "./" {
         "the pattern comes first and the PATH after it, as in find '*.c' .".into()
+    } else if has_bracketed_word(text) {
+        let escaped = text.replace('[', "\\[");
+        format!("[…] in a pattern stands for one character; to find the brackets, type '{escaped}'")
     } else {
         format!("the pattern holds {}", ConfusableChar::first_in(text)?)
     };
     Some(QueryHint::shown_only_if_no_rows(advice))
+}
+
+/// Returns a hint if the regular expression of `find --regex` seems to be meant for a whole path.
+pub fn for_find_regex(regex: &[u8]) -> Option<QueryHint> {
+    let advice = "--regex is matched against the name alone; for the whole path, use \
+                  --where \"regexp_like(path, '…')\"";
+    regex.contains(&b'/').then(|| QueryHint::shown_only_if_no_rows(advice.into()))
+}
+
+/// Returns whether a pattern has brackets that look like part of a name, as in `Movie [2020].mkv`.
+fn has_bracketed_word(pattern: &str) -> bool {
+    let bracketed = pattern.split_once('[').and_then(|(_, rest)| rest.split_once(']'));
+    let Some((word, _)) = bracketed else { return false };
+    let is_range = word.len() == 3 && word.contains('-');
+    word.len() > 2 && !is_range && !pattern.contains('\\')
 }
 
 /// Returns what `a|b`, `*.(a|b)` or `*.{a,b}` would stand for in a shell or a regular expression.

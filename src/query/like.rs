@@ -3,14 +3,17 @@
 
 use std::sync::Arc;
 
-use regex::bytes::Regex;
+use regex::bytes::{Regex, RegexBuilder};
 
 use super::case_folding::{case_folded_if_different, matches_any_spelling};
 use super::folding::Folding;
 use super::outline::WILDCARD_BYTE;
-use super::pattern::{
-    MAX_PATTERN_BYTES, PatternError, compile_anchored_regex, escape_for_regex, normalized_chars,
-};
+use super::pattern::{MAX_PATTERN_BYTES, PatternError, normalized_chars};
+
+/// The most memory that the compiled regular expression of one pattern may use.
+const MAX_REGEX_BYTES: usize = 1 << 19;
+/// The most memory that one pattern may use to cache the states of its automaton.
+const MAX_DFA_CACHE_BYTES: usize = 1 << 18;
 
 /// Whether a pattern distinguishes upper from lower case, as `LIKE` does and `ILIKE` does not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -131,4 +134,29 @@ impl LikePattern {
     pub fn matches_all_with_prefix(&self, start: &[u8]) -> bool {
         self.ends_with_percent && self.matches(start)
     }
+}
+
+fn escape_for_regex(character: char) -> String {
+    regex::escape(character.encode_utf8(&mut [0; 4]))
+}
+
+/// Compiles the concatenation of `parts` to a regular expression that must match a whole text. A
+/// leading or trailing `.*` is dropped together with its anchor, so that the search can start from
+/// whichever end is fixed.
+fn compile_anchored_regex(parts: &[String]) -> Result<Regex, PatternError> {
+    let is_fixed = |part: &String| part != ".*";
+    let first_fixed = parts.iter().position(is_fixed);
+    let last_fixed = parts.iter().rposition(is_fixed);
+    let (Some(first), Some(last)) = (first_fixed, last_fixed) else {
+        let regex = if parts.is_empty() { "^$" } else { "" };
+        return Regex::new(regex).map_err(|_| PatternError::TooComplex);
+    };
+    let start = if first == 0 { "^" } else { "" };
+    let end = if last + 1 == parts.len() { "$" } else { "" };
+    RegexBuilder::new(&format!("{start}{}{end}", parts[first..=last].concat()))
+        .dot_matches_new_line(true)
+        .size_limit(MAX_REGEX_BYTES)
+        .dfa_size_limit(MAX_DFA_CACHE_BYTES)
+        .build()
+        .map_err(|_| PatternError::TooComplex)
 }

@@ -75,7 +75,7 @@ pub use local_time::{LocalTimeFunction, LocalTimeOperation, TimeUnit};
 pub use lookup_failures::run_checking_account_lookups;
 pub use outline::{OutlineStep, PathOutline, WILDCARD_BYTE};
 pub use partial::{PartialResult, QueryError};
-pub use pattern::{Pattern, PatternError};
+pub use pattern::{CaseRule, Pattern, PatternError, PatternList, PatternSyntax};
 pub use plan::{
     Aggregate, AggregateFunction, Caller, ContributionKnownWithoutStat, ExistsSubquery, GroupKeys,
     Grouping, OutputColumn, Plan, SortKey,

@@ -145,3 +145,49 @@ fn a_piped_find_names_the_node_unless_told_not_to() {
     assert_eq!(find(&["--print0"]), format!("alpha:{path}\0"));
     assert_eq!(find(&["--bare"]), format!("{path}\n"));
 }
+
+#[test]
+fn print0_ends_each_row_with_a_nul_and_escapes_nothing() {
+    let tree = TempTree::new(&[("two\nlines\t/a", 3)]);
+    let dir = tree.path_of("two\nlines\t");
+
+    assert_eq!(tree.run(&["query", "SELECT dir FROM files", "-0"]).text(), format!("{dir}\0"));
+    assert_eq!(tree.run(&["du", "-s0", "--apparent-size", &dir]).text(), format!("3\t1\t{dir}\0"));
+    assert_contains_all(&tree.run(&["du", "-0", "--csv"]).expect_error(), &["--print0"]);
+}
+
+#[test]
+fn every_command_with_rows_takes_print0_quiet_and_no_header() {
+    let tree = TempTree::new(&[("file", 1)]);
+    let [node] = Node::cluster([tree.root_path()]);
+
+    for command in [
+        &["du"][..],
+        &["top"],
+        &["find", "file", "-l"],
+        &["status"],
+        &["disk", "list"],
+        &["key", "list"],
+        &["store", "ls"],
+    ] {
+        let run = |flags: &[&str]| node.run(&[command, flags].concat()).expect_exit(0);
+        let row_count = node.rows(command).as_array().unwrap().len();
+
+        assert_eq!(run(&["--no-header"]).text().lines().count(), row_count, "{command:?}");
+        assert_eq!(run(&["--no-header", "--csv"]).text().lines().count(), row_count, "{command:?}");
+        assert_eq!(run(&["-0"]).text().matches('\0').count(), row_count, "{command:?}");
+        assert_eq!(run(&["-q"]).stderr, "", "{command:?}");
+    }
+}
+
+#[test]
+fn quiet_drops_the_last_line_but_not_what_is_missing() {
+    let trees = [(); 2].map(|()| TempTree::new(&[("file", 1)]));
+    let [alpha, beta] = Node::cluster([trees[0].root_path(), trees[1].root_path()]);
+    beta.stop();
+
+    let run = alpha.run(&["du", "-q"]).expect_exit(1);
+
+    assert_contains_all(&run.stderr, &["beta"]);
+    assert!(!run.stderr.contains("of 2 nodes"), "{}", run.stderr);
+}

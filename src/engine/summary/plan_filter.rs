@@ -126,7 +126,8 @@ fn keys_for_condition(condition: &Expr, plan: &Plan) -> RequiredKeys {
         |parts: &[Expr]| parts.iter().map(|part| keys_for_condition(part, plan)).collect();
     match (condition, condition.arguments()) {
         (Expr::MatchesGlob(pattern), _) => {
-            RequiredKeys::for_path_outline(TreeKind::Files, &pattern.literal_outline())
+            let keys_for = |outline| RequiredKeys::for_path_outline(TreeKind::Files, outline);
+            RequiredKeys::Any(pattern.alternative_outlines().iter().map(keys_for).collect())
         }
         (Expr::Like(_, like), [Expr::Column(column)]) => {
             keys_for_column_pattern(*column, like.text_with_wildcards_marked())

@@ -1,10 +1,11 @@
 //! The entry points of both programs. They parse the command line, run the command, and turn its
 //! result into an exit status.
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{CommandFactory, Parser};
+use clap::{Arg, ArgAction, CommandFactory, Parser};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use super::args::{ClientArgs, ClientCommand};
@@ -14,6 +15,7 @@ use super::{browse, daemon, demo, man_pages, members, query, store};
 use crate::cluster::membership::redact_invite_tokens;
 use crate::daemon::config::DaemonFlags;
 use crate::frontend::output::{StdoutWriteError, print_escaped_to_stderr};
+use crate::frontend::request::QueryCommand;
 
 /// The exit status of a command that gave no answer at all.
 const FAILURE_STATUS: u8 = 2;
@@ -22,9 +24,30 @@ const TARGET_OPEN_FILE_LIMIT: u64 = 1 << 16;
 
 /// Runs `glance`, the client.
 pub fn client_main() -> ExitCode {
-    run_and_report_errors("glance", ClientArgs::try_parse(), |args| {
+    run_and_report_errors("glance", parse_client_args(), |args| {
         run_command(args, CtrlCAction::StopAndPrintEstimate)
     })
+}
+
+/// Parses the command line of `glance`. Like clap, it returns a request for help as an error.
+fn parse_client_args() -> Result<ClientArgs, clap::Error> {
+    let words: Vec<OsString> = std::env::args_os().collect();
+    let args = ClientArgs::try_parse_from(&words)?;
+    // A command that accepts `-h` as GNU `du` does still takes it for help if it stands alone.
+    if let (ClientCommand::Query(command), [.., name, flag]) = (&args.command, &words[..])
+        && flag == "-h"
+        && command.scope_args().paths.is_empty()
+        && let Some(name @ ("du" | "df")) = name.to_str()
+    {
+        let with_short_help = |command: clap::Command| {
+            command.arg(
+                Arg::new("short_help").long("short-help").hide(true).action(ArgAction::HelpShort),
+            )
+        };
+        let parser = ClientArgs::command().mut_subcommand(name, with_short_help);
+        parser.try_get_matches_from(["glance", name, "--short-help"])?;
+    }
+    Ok(args)
 }
 
 /// Runs `glanced`, the node.
@@ -44,7 +67,12 @@ pub fn plan_from_args(args: &[&str]) -> Result<crate::query::Plan> {
 fn run_command(args: ClientArgs, on_ctrl_c: CtrlCAction) -> Result<Completeness> {
     let ClientArgs { global, command } = args;
     match command {
-        ClientCommand::Query(command) => query::run(&command, &global, on_ctrl_c),
+        ClientCommand::Query(mut command) => {
+            if let QueryCommand::Find(args) = &mut *command {
+                args.complete_from_command_line()?;
+            }
+            query::run(&command, &global, on_ctrl_c)
+        }
         ClientCommand::Browse(args) => browse::run(&args, &global),
         ClientCommand::Cluster(command) => members::run(command, &global),
         ClientCommand::Store(command) => store::run_store_command(command, &global),

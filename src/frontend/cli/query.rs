@@ -67,7 +67,8 @@ pub fn run(
     // Hints are printed before any rows, because a pipe that closes early ends the process.
     print_hints(hints.iter().filter(|hint| !hint.is_shown_only_if_no_rows));
     let exclusions = compile_exclude_flags(command, &plan)?;
-    plan.budget.wants_running_estimates = progress::can_show_progress(&plan);
+    plan.budget.wants_running_estimates =
+        !global.output.quiet && progress::can_show_progress(&plan);
 
     let mut headings = ColumnHeading::for_plan(&plan);
     let format = choose_format(command, global, is_local)?;
@@ -188,19 +189,24 @@ fn choose_format(
     is_local: bool,
 ) -> Result<OutputFormat> {
     let requested = OutputFormat::from_flags(&global.output)?;
+    let print0 = global.output.print0;
     Ok(match (command, requested) {
-        (QueryCommand::Du { ncdu: true, .. }, _) => {
-            ensure!(requested.is_none(), "--ncdu does not go with --json or --csv");
+        (QueryCommand::Du(args), _) if args.ncdu => {
+            ensure!(requested.is_none(), "--ncdu does not go with --json, --csv or --print0");
             OutputFormat::Ncdu { with_node: !is_local }
         }
-        (QueryCommand::Find { print0, bare, .. }, Some(requested)) => {
-            ensure!(!print0 && !bare, "--print0 and --bare do not go with --json or --csv");
+        (QueryCommand::Find(args), Some(requested @ (OutputFormat::Json | OutputFormat::Csv))) => {
+            ensure!(!args.bare, "--bare does not go with --json or --csv");
             requested
         }
-        (&QueryCommand::Find { print0, bare, .. }, None)
-            if print0 || bare || is_local || !std::io::stdout().is_terminal() =>
+        (QueryCommand::Find(args), _)
+            if !args.list_details
+                && (print0 || args.bare || is_local || !std::io::stdout().is_terminal()) =>
         {
-            OutputFormat::Paths { with_node: !bare && !is_local, print0 }
+            OutputFormat::Paths { with_node: !args.bare && !is_local, print0 }
+        }
+        (QueryCommand::Query { .. }, _) if print0 => {
+            OutputFormat::NulTerminated { path_last: false }
         }
         (_, Some(requested)) => requested,
         (QueryCommand::Query { .. }, None) => OutputFormat::Table { path_last: false },

@@ -13,11 +13,21 @@ use jiff::{Timestamp, ZonedDateTime};
 use crate::base::path;
 use crate::frontend::output::unescape;
 use crate::frontend::request::QueryCommand;
+use crate::frontend::request::find::parse_pattern_lines;
 use crate::query::spelling;
 
 /// The ids of the arguments that the API does not offer, since they only make sense on a command line.
-const COMMAND_LINE_ONLY_ARGS: [&str; 7] =
-    ["help", "exclude", "cross_mounts", "print0", "bare", "ncdu", "file"];
+const COMMAND_LINE_ONLY_ARGS: &[&str] = &[
+    "help",
+    "exclude",
+    "cross_mounts",
+    "bare",
+    "ncdu",
+    "file",
+    "pattern_files",
+    "human_readable",
+    "one_file_system",
+];
 
 /// One parameter in the query string of an API route.
 pub struct ApiParameter {
@@ -197,6 +207,12 @@ impl QueryEndpoint {
                 "The node that has that file [default: any]",
             ));
         }
+        if command.get_name() == "find" {
+            parameters.push(ApiParameter::without_cli_equivalent(
+                "patterns",
+                "Several patterns, one on each line, as the file of `find --file` has them",
+            ));
+        }
         let about = command.get_about().map(ToString::to_string).unwrap_or_default();
         Self { name: command.get_name().into(), help_summary: about, parameters }
     }
@@ -209,6 +225,7 @@ impl QueryEndpoint {
         let mut zone = None;
         let mut file_path = None;
         let mut file_node = None;
+        let mut pattern_lines = None;
         for (index, (name, value)) in given.iter().enumerate() {
             let parameter = self.find_parameter(name)?;
             let is_repeated = || given[..index].iter().any(|(earlier, _)| earlier == name);
@@ -218,6 +235,7 @@ impl QueryEndpoint {
                 "tz" => zone = Some(TimeZone::get(value).context("tz")?),
                 "file" => file_path = Some(parse_absolute_path(value)?),
                 "on" => file_node = Some(value.clone()),
+                "patterns" => pattern_lines = Some(value),
                 _ => command_line.add_parameter(parameter, value)?,
             }
         }
@@ -226,8 +244,23 @@ impl QueryEndpoint {
             // looked up.
             command_line.flags.push("--like=size=0".into());
         }
+        let lacks_pattern = self.name == "find" && !given.iter().any(|(name, _)| name == "pattern");
+        if lacks_pattern {
+            // Without this stand-in, clap would take the first path for the pattern.
+            command_line.add_parameter(self.find_parameter("pattern")?, "")?;
+        }
+        let mut command = command_line.parse(&self.name)?;
+        if let QueryCommand::Find(args) = &mut command {
+            if lacks_pattern {
+                args.pattern = None;
+            }
+            if let Some(lines) = pattern_lines {
+                let patterns = parse_pattern_lines(lines.as_bytes(), args.pattern_syntax());
+                args.listed_patterns = patterns.context("patterns")?;
+            }
+        }
         Ok(ApiQuery {
-            command: command_line.parse(&self.name)?,
+            command,
             node_name_globs: nodes,
             request_time: Timestamp::now().to_zoned_datetime(zone.unwrap_or_else(TimeZone::system)),
             similarity_reference_file: file_path

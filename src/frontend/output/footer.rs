@@ -204,9 +204,13 @@ impl<'a> Footer<'a> {
 
     /// Returns a copy of a row of `du` or `growth`. If the row's total leaves out roots that lie
     /// within its directory, a note that names them is appended to its path.
-    pub fn annotate_row_with_omitted_roots(&self, row: &AnswerRow) -> AnswerRow {
+    pub fn annotate_row_with_omitted_roots(
+        &self,
+        row: &AnswerRow,
+        path_column: usize,
+    ) -> AnswerRow {
         let mut row = row.clone();
-        let Some(dir) = row.cells.first().and_then(Value::as_text) else { return row };
+        let Some(dir) = row.cells.get(path_column).and_then(Value::as_text) else { return row };
         let is_nested = |root: &&[u8]| *root != dir && path::is_within(root, dir);
         let nested: Vec<&[u8]> =
             self.roots_inside_other_roots.iter().copied().filter(is_nested).collect();
@@ -221,7 +225,7 @@ impl<'a> Footer<'a> {
                 format!(" and {} more", nested.len() - MAX_LISTED_PATHS_OR_WARNINGS).bytes(),
             );
         }
-        row.cells[0] = Value::text([dir, &note, b")"].concat());
+        row.cells[path_column] = Value::text([dir, &note, b")"].concat());
         row
     }
 

@@ -19,6 +19,7 @@ mod table;
 mod tree;
 pub mod used_space;
 
+pub use cell::{CellStyle, format_duration};
 pub use escape::{escape_for_terminal, unescape};
 pub use footer::{Footer, format_missing_node_names};
 pub use options::{OutputFormat, OutputOptions};

@@ -24,10 +24,23 @@ pub struct OutputOptions {
     /// Show sizes in bytes
     #[arg(long, global = true, help_heading = "Output")]
     pub bytes: bool,
+
+    /// End each row with a NUL byte, and do not escape names. Cells are separated by tabs, and there
+    /// is no header
+    #[arg(short = '0', long, alias = "null", global = true, help_heading = "Output")]
+    pub print0: bool,
+
+    /// Leave out the header of a table or of CSV
+    #[arg(long, global = true, help_heading = "Output")]
+    pub no_header: bool,
+
+    /// Leave out the last line, which says who answered. What is missing is still reported
+    #[arg(short, long, global = true, help_heading = "Output")]
+    pub quiet: bool,
 }
 
 impl OutputOptions {
-    pub(super) fn cell_style(&self, zone: &TimeZone) -> CellStyle {
+    pub fn cell_style(&self, zone: &TimeZone) -> CellStyle {
         let sizes = match (self.bytes, self.si) {
             (true, _) => SizeUnits::Bytes,
             (false, true) => SizeUnits::Decimal,
@@ -47,6 +60,11 @@ pub enum OutputFormat {
     },
     Json,
     Csv,
+    /// Cells that are separated by tabs, in records that end with a NUL byte. `path_last` moves the
+    /// path to the end of the record, where a tab in it cannot be mistaken for a separator.
+    NulTerminated {
+        path_last: bool,
+    },
     /// One path for each row, as `find` prints them.
     Paths {
         with_node: bool,
@@ -59,17 +77,19 @@ pub enum OutputFormat {
 }
 
 impl OutputFormat {
-    /// Returns the format that `--json` or `--csv` asks for, or `None` if neither was given.
+    /// Returns the format that `--json`, `--csv` or `--print0` asks for, or `None` if none was given.
     pub fn from_flags(options: &OutputOptions) -> Result<Option<Self>> {
-        match (options.json, options.csv) {
-            (true, true) => bail!("give --json or --csv, not both"),
-            (true, false) => Ok(Some(Self::Json)),
-            (false, true) => Ok(Some(Self::Csv)),
-            (false, false) => Ok(None),
+        match (options.json, options.csv, options.print0) {
+            (true, true, _) => bail!("give --json or --csv, not both"),
+            (false, false, true) => Ok(Some(Self::NulTerminated { path_last: true })),
+            (_, _, true) => bail!("--print0 does not go with --json or --csv"),
+            (true, false, false) => Ok(Some(Self::Json)),
+            (false, true, false) => Ok(Some(Self::Csv)),
+            (false, false, false) => Ok(None),
         }
     }
 
-    /// Returns the format that `--json` or `--csv` asks for, and otherwise a plain table.
+    /// Returns the format that the flags ask for, and otherwise a plain table.
     pub fn from_flags_or_table(options: &OutputOptions) -> Result<Self> {
         Ok(Self::from_flags(options)?.unwrap_or(Self::Table { path_last: false }))
     }

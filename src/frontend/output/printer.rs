@@ -13,7 +13,7 @@ use super::footer::Footer;
 use super::json::JsonWriter;
 use super::ncdu::NcduWriter;
 use super::options::{OutputFormat, OutputOptions};
-use super::records::{CsvWriter, PathListWriter};
+use super::records::{CsvWriter, NulTerminatedWriter, PathListWriter};
 use super::row_writer::{ColumnHeading, OutputRow, RowWriter};
 use super::status::StatusTable;
 use super::streams::{StdoutWriteError, print_escaped_to_stderr};
@@ -27,6 +27,9 @@ pub struct Printer<W = BufWriter<File>> {
     format: OutputFormat,
     row_writer: Box<dyn RowWriter>,
     column_count: usize,
+    /// The position of the column `path`, if there is one.
+    path_column: Option<usize>,
+    omits_summary_line: bool,
     /// How many streamed rows are still to be dropped, to implement SQL's `OFFSET`.
     pub rows_to_skip: usize,
     pub out: W,
@@ -38,6 +41,8 @@ impl Printer<Vec<u8>> {
         Self {
             format: OutputFormat::Json,
             column_count: headings.len(),
+            path_column: None,
+            omits_summary_line: false,
             row_writer: Box::new(JsonWriter::new(headings)),
             rows_to_skip: 0,
             out: Vec::new(),
@@ -85,12 +90,16 @@ impl Printer {
         zone: &TimeZone,
     ) -> Result<Self> {
         let column_count = headings.len();
-        let writer: Box<dyn RowWriter> = match format {
+        let path_column = headings.iter().position(|heading| heading.name == "path");
+        let mut writer: Box<dyn RowWriter> = match format {
             OutputFormat::Table { path_last } => {
                 Box::new(TableWriter::new(headings, options.cell_style(zone), path_last))
             }
             OutputFormat::Json => Box::new(JsonWriter::new(headings)),
             OutputFormat::Csv => Box::new(CsvWriter::new(headings)),
+            OutputFormat::NulTerminated { path_last } => {
+                Box::new(NulTerminatedWriter::new(headings, path_last))
+            }
             OutputFormat::Ncdu { with_node } => Box::new(
                 NcduWriter::new(with_node).context("cannot make a temporary file; set TMPDIR")?,
             ),
@@ -103,10 +112,21 @@ impl Printer {
                 Box::new(PathListWriter { prints_node_prefix: with_node, escape_target })
             }
         };
+        if options.no_header {
+            writer.omit_header();
+        }
         // `io::Stdout` is line-buffered and would scan all output for newlines, so this bypasses it.
         let stdout = io::stdout().as_fd().try_clone_to_owned().map_err(StdoutWriteError)?;
         let out = BufWriter::with_capacity(OUTPUT_BUFFER_BYTES, stdout.into());
-        Ok(Self { format, row_writer: writer, column_count, rows_to_skip: 0, out })
+        Ok(Self {
+            format,
+            row_writer: writer,
+            column_count,
+            path_column,
+            omits_summary_line: options.quiet,
+            rows_to_skip: 0,
+            out,
+        })
     }
 
     /// Prints the remaining rows. For a query, it then prints the footer to standard error.
@@ -118,20 +138,21 @@ impl Printer {
         let Some(footer) = footer else { return self.write_rows_and_end_output(rows, None) };
         if matches!(self.format, OutputFormat::Table { .. })
             && !footer.roots_inside_other_roots.is_empty()
+            && let Some(path_column) = self.path_column
         {
-            let annotated: Vec<_> =
-                rows.iter().map(|row| footer.annotate_row_with_omitted_roots(row)).collect();
+            let annotate = |row| footer.annotate_row_with_omitted_roots(row, path_column);
+            let annotated: Vec<_> = rows.iter().map(annotate).collect();
             self.write_rows_and_end_output(&annotated, Some(footer))?;
         } else {
             self.write_rows_and_end_output(rows, Some(footer))?;
         }
-        print_footer(footer, self.format);
+        print_footer(footer, self.format, self.omits_summary_line);
         Ok(())
     }
 }
 
 /// Prints the route, what is missing, and the summary line to standard error.
-fn print_footer(footer: &Footer<'_>, format: OutputFormat) {
+fn print_footer(footer: &Footer<'_>, format: OutputFormat, omits_summary_line: bool) {
     let is_json = format == OutputFormat::Json;
     if !is_json {
         footer.fan_out_tree_lines().iter().for_each(print_escaped_to_stderr);
@@ -139,6 +160,9 @@ fn print_footer(footer: &Footer<'_>, format: OutputFormat) {
     let missing = footer.missing_data_lines();
     for line in &missing {
         print_escaped_to_stderr(format!("glance: {line}"));
+    }
+    if omits_summary_line {
+        return;
     }
     // The formats for programs omit the summary line unless something qualifies the answer.
     let is_for_people = match format {

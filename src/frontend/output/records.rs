@@ -1,11 +1,12 @@
-//! The two output formats with one record for each row: CSV, and the list of paths that `find` prints.
+//! The output formats with one record for each row: CSV, records that end with a NUL byte, and the
+//! list of paths that `find` prints.
 
 use std::io::{self, Write};
 
 use super::cell::{MachineReadableValue, to_machine_readable_value};
 use super::escape::{EscapeTarget, escape};
 use super::footer::Footer;
-use super::row_writer::{ColumnHeading, OutputRow, RowWriter};
+use super::row_writer::{ColumnHeading, OutputRow, RowWriter, printed_column_order};
 
 pub struct CsvWriter {
     headings: Vec<ColumnHeading>,
@@ -31,6 +32,10 @@ impl CsvWriter {
 }
 
 impl RowWriter for CsvWriter {
+    fn omit_header(&mut self) {
+        self.buffer = Some(csv::Writer::from_writer(Vec::new()));
+    }
+
     fn write_row(&mut self, row: OutputRow<'_>, _: &mut dyn Write) -> io::Result<()> {
         self.write_header_once()?;
         let Some(buffer) = &mut self.buffer else { return Ok(()) };
@@ -58,6 +63,41 @@ impl RowWriter for CsvWriter {
     fn write_end(&mut self, _: Option<&Footer<'_>>, out: &mut dyn Write) -> io::Result<()> {
         self.write_header_once()?;
         self.flush_rows(out)
+    }
+}
+
+/// Writes the values that CSV would, but unescaped, with tabs between them and a NUL byte after each
+/// row. There is no header, so that `xargs -0` gets nothing but rows.
+pub struct NulTerminatedWriter {
+    headings: Vec<ColumnHeading>,
+    column_order: Vec<usize>,
+}
+
+impl NulTerminatedWriter {
+    pub fn new(headings: Vec<ColumnHeading>, path_last: bool) -> Self {
+        Self { column_order: printed_column_order(&headings, path_last), headings }
+    }
+}
+
+impl RowWriter for NulTerminatedWriter {
+    fn write_row(&mut self, row: OutputRow<'_>, out: &mut dyn Write) -> io::Result<()> {
+        for (position, &column) in self.column_order.iter().enumerate() {
+            if position > 0 {
+                out.write_all(b"\t")?;
+            }
+            match to_machine_readable_value(&row.cells[column], self.headings[column].value_type) {
+                MachineReadableValue::Null => {}
+                MachineReadableValue::NumberOrBoolLiteral(literal) => {
+                    out.write_all(literal.as_bytes())?
+                }
+                // No file name has a NUL byte, but other text may, and it must not end the record.
+                MachineReadableValue::Text(text) if text.contains(&0) => {
+                    out.write_all(&escape(&text, EscapeTarget::Pipe))?
+                }
+                MachineReadableValue::Text(text) => out.write_all(&text)?,
+            }
+        }
+        out.write_all(b"\0")
     }
 }
 

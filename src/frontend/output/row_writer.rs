@@ -31,6 +31,13 @@ impl ColumnHeading {
     }
 }
 
+/// Returns the indexes of the columns in the order in which they are printed.
+pub fn printed_column_order(headings: &[ColumnHeading], path_last: bool) -> Vec<usize> {
+    let mut order: Vec<usize> = (0..headings.len()).collect();
+    order.sort_by_key(|&column| path_last && headings[column].name == "path");
+    order
+}
+
 /// One row to print, with a confidence interval for each cell that is an estimate.
 #[derive(Clone, Copy)]
 pub struct OutputRow<'a> {
@@ -56,6 +63,9 @@ impl OutputRow<'_> {
 /// A writer must not write anything before its first row or its end, so that a query that fails
 /// early leaves standard output empty.
 pub trait RowWriter: Send {
+    /// Leaves out the line of column names, if the format has one. It is called before any row.
+    fn omit_header(&mut self) {}
+
     /// Writes one row, or buffers it until `flush_rows`.
     fn write_row(&mut self, row: OutputRow<'_>, out: &mut dyn Write) -> io::Result<()>;
 

@@ -8,7 +8,7 @@ use unicode_width::UnicodeWidthStr;
 
 use super::cell::CellStyle;
 use super::escape::escape_for_terminal;
-use super::row_writer::{ColumnHeading, OutputRow, RowWriter};
+use super::row_writer::{ColumnHeading, OutputRow, RowWriter, printed_column_order};
 use crate::query::ValueType;
 
 /// A cell that is wider than this overflows its column, so that it does not widen every other row.
@@ -27,8 +27,7 @@ pub struct TableWriter {
 
 impl TableWriter {
     pub fn new(headings: Vec<ColumnHeading>, style: CellStyle, path_last: bool) -> Self {
-        let mut column_order: Vec<usize> = (0..headings.len()).collect();
-        column_order.sort_by_key(|&column| path_last && headings[column].name == "path");
+        let column_order = printed_column_order(&headings, path_last);
         let header =
             headings.iter().map(|heading| escape_for_terminal(heading.name.as_bytes())).collect();
         let widths = vec![0; headings.len()];
@@ -37,6 +36,10 @@ impl TableWriter {
 }
 
 impl RowWriter for TableWriter {
+    fn omit_header(&mut self) {
+        self.buffered_formatted_rows.clear();
+    }
+
     fn write_row(&mut self, row: OutputRow<'_>, _: &mut dyn Write) -> io::Result<()> {
         let format_cell = |(column, heading): (usize, &ColumnHeading)| {
             let value = &row.cells[column];

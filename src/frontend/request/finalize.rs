@@ -5,11 +5,9 @@ use anyhow::{Result, bail};
 use itertools::Itertools;
 
 use super::args::QueryCommand;
+use super::grand_total::grand_total_row;
 use crate::frontend::output::escape_for_terminal;
-use crate::query::{
-    Answer, FanOutHop, NodeReport, PartialResult, Plan, Source, drop_unchanged_rows,
-    retain_rows_explaining_growth,
-};
+use crate::query::{Answer, FanOutHop, NodeReport, PartialResult, Plan, Source};
 
 impl QueryCommand {
     /// Returns the answer, and the route that the query took if `--explain` asked for it.
@@ -22,20 +20,21 @@ impl QueryCommand {
         check_any_node_answered(&partial)?;
         check_paths_were_found(plan, &partial, is_local)?;
         let route = self.scope_args().explain.then(|| std::mem::take(&mut partial.fan_out_hops));
+        let total = match self {
+            Self::Du(args) if args.total => Some(grand_total_row(&partial, plan)?),
+            _ => None,
+        };
         let mut answer = Answer::new(partial, plan)?;
-        match self {
-            Self::Growth { by: None, depth, .. } => {
-                retain_rows_explaining_growth(&mut answer, depth.is_none())
-            }
-            Self::Growth { .. } => drop_unchanged_rows(&mut answer.rows),
-            _ => {}
+        answer.rows.extend(total);
+        if let Self::Growth(args) = self {
+            args.retain_rows_to_show(&mut answer);
         }
         Ok((answer, route))
     }
 }
 
 /// Fails if no node answered, because a total of zero would hide that.
-fn check_any_node_answered(partial: &PartialResult) -> Result<()> {
+pub fn check_any_node_answered(partial: &PartialResult) -> Result<()> {
     // A node that read nothing before the deadline did answer, and "at least 0" is not misleading.
     let has_answered = |report: &NodeReport| {
         !report.is_missing()
@@ -58,7 +57,7 @@ fn check_any_node_answered(partial: &PartialResult) -> Result<()> {
 
 /// Fails if no node has one of the query's paths. That is probably a typing mistake, which a total of
 /// zero would hide.
-fn check_paths_were_found(plan: &Plan, partial: &PartialResult, is_local: bool) -> Result<()> {
+pub fn check_paths_were_found(plan: &Plan, partial: &PartialResult, is_local: bool) -> Result<()> {
     let not_found = (0..)
         .zip(&plan.search_paths)
         .find(|(index, _)| !partial.found_path_indexes.contains(index));

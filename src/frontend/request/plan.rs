@@ -1,27 +1,25 @@
 //! Turns the arguments of a query command into its plan.
 
 use std::io::Read;
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use jiff::ZonedDateTime;
 
-use super::args::{QueryCommand, TopRanking, UsageGrouping};
+use super::args::{QueryCommand, TopRanking};
 use super::df::DfArgs;
+use super::du::DuArgs;
+use super::find::FindArgs;
+use super::growth::GrowthArgs;
 use super::scope_args::{AccuracyArgs, QueryScopeArgs, SamplingMethodArg};
 use super::similar;
 use super::writers::WritersArgs;
-use crate::base::times::parse_time;
-use crate::base::units::parse_time_span_nanos;
 use crate::engine::walk::to_absolute_path;
-use crate::frontend::output::ncdu;
-use crate::query::hints::{self, QueryHint};
-use crate::query::shorthand::{self, DuGroupBy, SizeMeasure};
+use crate::query::hints::QueryHint;
 use crate::query::{
-    Budget, Column, MaskedFeatures, NearestFilesSource, Pattern, Plan, SamplingMethod,
-    SamplingOptions, Source, sql,
+    Budget, Column, MaskedFeatures, NearestFilesSource, Plan, SamplingMethod, SamplingOptions,
+    Source, shorthand, sql,
 };
 
 impl QueryCommand {
@@ -29,10 +27,10 @@ impl QueryCommand {
     pub fn scope_args(&self) -> &QueryScopeArgs {
         let (Self::Df(DfArgs { scope, .. })
         | Self::Writers(WritersArgs { scope, .. })
-        | Self::Du { scope, .. }
-        | Self::Growth { scope, .. }
+        | Self::Du(DuArgs { scope, .. })
+        | Self::Growth(GrowthArgs { scope, .. })
         | Self::Top { scope, .. }
-        | Self::Find { scope, .. }
+        | Self::Find(FindArgs { scope, .. })
         | Self::Similar { scope, .. }
         | Self::Query { scope, .. }) = self;
         scope
@@ -53,7 +51,10 @@ impl QueryCommand {
     ) -> Result<(Plan, Vec<QueryHint>)> {
         let mut hints = Vec::new();
         let mut plan = self.command_specific_plan(now, &mut hints)?;
-        if let Self::Find { conditions, .. } | Self::Similar { conditions, .. } = self {
+        if let Self::Du(DuArgs { conditions, .. })
+        | Self::Find(FindArgs { conditions, .. })
+        | Self::Similar { conditions, .. } = self
+        {
             for condition in conditions {
                 hints.extend(
                     sql::add_where_condition(&mut plan, condition, now).context("--where")?,
@@ -81,19 +82,8 @@ impl QueryCommand {
         Ok(match self {
             Self::Df(args) => args.to_plan()?,
             Self::Writers(args) => args.to_plan()?,
-            Self::Du { ncdu: true, .. } => shorthand::all_entries_plan(ncdu::REQUIRED_COLUMNS),
-            Self::Du { depth, apparent_size, by, .. } => {
-                disk_usage_plan(*by, depth.unwrap_or(1), *apparent_size, now)
-            }
-            Self::Growth { since, depth, apparent_size, by, scope } => {
-                let AccuracyArgs { live, max_age, method, .. } = scope.accuracy;
-                ensure!(
-                    !live && max_age.is_none() && matches!(method, SamplingMethodArg::Adaptive),
-                    "growth comes from the catalogs' history; drop --live, --max-age and --method"
-                );
-                let usage = disk_usage_plan(*by, depth.unwrap_or(u32::MAX), *apparent_size, now);
-                shorthand::growth_plan(usage, parse_growth_period(since, now)?)
-            }
+            Self::Du(args) => args.to_plan(now)?,
+            Self::Growth(args) => args.to_plan(now)?,
             Self::Top { count, by, .. } => {
                 let column = match by {
                     TopRanking::Size => Column::Size,
@@ -102,18 +92,7 @@ impl QueryCommand {
                 };
                 shorthand::top_files_plan(column, *count)
             }
-            Self::Find { pattern, xml, first, limit, .. } => {
-                let pattern = pattern.as_bytes();
-                let limit = if *first { Some(1) } else { *limit };
-                let plan = if *xml {
-                    ensure!(!pattern.is_empty(), "give an element's name or path");
-                    shorthand::find_xml_documents_plan(Pattern::for_xml_elements(pattern)?, limit)
-                } else {
-                    shorthand::find_plan(Pattern::for_find(pattern)?, limit)
-                };
-                hints.extend(hints::for_find_pattern(pattern, *xml));
-                plan
-            }
+            Self::Find(args) => args.to_plan(now, hints)?,
             Self::Similar { file, like, count, exact, .. } => {
                 let reference =
                     similar::reference_from_like_or_file(file.as_deref(), like.as_deref(), now)?;
@@ -144,37 +123,6 @@ impl QueryCommand {
         };
         first.into_iter().chain(&self.scope_args().paths)
     }
-}
-
-/// Returns the plan of `du`, which adds up sizes by directory unless `by` says otherwise.
-fn disk_usage_plan(
-    by: Option<UsageGrouping>,
-    depth: u32,
-    apparent_size: bool,
-    now: &ZonedDateTime,
-) -> Plan {
-    let by = match by {
-        None => DuGroupBy::Directory { depth },
-        Some(UsageGrouping::Owner) => DuGroupBy::Column(Column::Owner),
-        Some(UsageGrouping::Group) => DuGroupBy::Column(Column::Group),
-        Some(UsageGrouping::Ext) => DuGroupBy::Column(Column::Ext),
-        Some(UsageGrouping::Node) => DuGroupBy::Column(Column::Node),
-        Some(UsageGrouping::Age) => DuGroupBy::Age,
-    };
-    let measure = if apparent_size { SizeMeasure::Apparent } else { SizeMeasure::Allocated };
-    shorthand::du_plan(by, measure, now)
-}
-
-/// Parses `--since`, which is a point in time or a length of time, and returns how long ago that is.
-fn parse_growth_period(since: &str, now: &ZonedDateTime) -> Result<Duration> {
-    const EXAMPLES: &str = "write it like 7d, '12 hours', yesterday or 2026-03-01";
-    let nanos = match (parse_time(since, now), parse_time_span_nanos(since, now)) {
-        (Ok(start), _) => now.timestamp().as_nanosecond().saturating_sub(start),
-        (_, Ok(span)) => span,
-        _ => bail!("--since {since:?} is not a time in the past; {EXAMPLES}"),
-    };
-    ensure!(nanos > 0, "--since {since:?} is not in the past; {EXAMPLES}");
-    Ok(Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX)))
 }
 
 fn read_query_from_stdin() -> Result<String> {

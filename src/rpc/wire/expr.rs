@@ -8,11 +8,29 @@ use super::{EnumWireNames, decode_all, decode_array, decode_value, encode_value}
 use crate::query::{
     CaseSensitivity, Column, CostlyExprCounter, Expr, FEATURE_DIMENSIONS, FeatureVector,
     LikePattern, MaskedFeatures, Op, Pattern, RegexPattern,
+    CaseRule, PatternList, PatternSyntax,
 };
 use crate::rpc::error::{RpcError, malformed};
 
 /// The most patterns in one plan. Each is compiled to an automaton, which costs time and memory.
 const MAX_PATTERNS: usize = 1024;
+
+/// How many patterns a list counts as, which lets a plan have four. A list has limits of its own.
+const PATTERNS_PER_LIST: usize = 256;
+
+const PATTERN_SYNTAX_NAMES: EnumWireNames<PatternSyntax> = EnumWireNames(
+    "pattern syntax",
+    &[(PatternSyntax::Glob, "glob"), (PatternSyntax::Regex, "regex")],
+);
+
+const CASE_RULE_NAMES: EnumWireNames<CaseRule> = EnumWireNames(
+    "case rule",
+    &[
+        (CaseRule::Smart, "smart"),
+        (CaseRule::Sensitive, "sensitive"),
+        (CaseRule::Insensitive, "insensitive"),
+    ],
+);
 
 const OPERATOR_NAMES: EnumWireNames<Op> = EnumWireNames(
     "operator",
@@ -57,7 +75,10 @@ pub fn encode_expr(expr: &Expr) -> proto::Expr {
         Expr::Column(column) => Kind::Column(column.name().into()),
         Expr::GroupKeyOrAggregate(slot) => Kind::Slot(*slot as u32),
         Expr::Exists(subquery) => Kind::Exists(*subquery as u32),
-        Expr::MatchesGlob(pattern) => Kind::Matches(pattern.glob_text().to_vec()),
+        Expr::MatchesGlob(pattern) => match pattern.list() {
+            Some(list) => Kind::PatternList(encode_pattern_list(list)),
+            None => Kind::Matches(pattern.glob_text().to_vec()),
+        },
         Expr::Like(_, like) => Kind::Like(proto::Like {
             pattern: like.pattern_text.clone(),
             escape: like.escape_char.map(u32::from),
@@ -108,6 +129,9 @@ impl ExprDecoder {
         if matches!(expr.kind, Some(Kind::Like(_) | Kind::Matches(_))) {
             self.pattern_count.set(self.pattern_count.get() + 1);
         }
+        if matches!(expr.kind, Some(Kind::PatternList(_))) {
+            self.pattern_count.set(self.pattern_count.get() + PATTERNS_PER_LIST);
+        }
         if depth > Expr::MAX_DEPTH || self.pattern_count.get() > MAX_PATTERNS {
             return Err(malformed("a plan that nests too deeply or has too many patterns"));
         }
@@ -126,6 +150,7 @@ impl ExprDecoder {
             (Kind::Matches(source), 0) => {
                 Expr::MatchesGlob(Pattern::for_find(&source).map_err(malformed)?)
             }
+            (Kind::PatternList(list), 0) => Expr::MatchesGlob(decode_pattern_list(list)?),
             (Kind::Like(like), 1) => Expr::Like(Box::new(arguments.remove(0)), decode_like(like)?),
             (Kind::Regex(regex), 1) => {
                 self.costly_exprs.borrow_mut().count_regex().map_err(malformed)?;
@@ -145,6 +170,20 @@ impl ExprDecoder {
             _ => return Err(wrong_arguments()),
         })
     }
+}
+
+fn encode_pattern_list(list: &PatternList) -> proto::PatternList {
+    proto::PatternList {
+        patterns: list.texts.clone(),
+        syntax: PATTERN_SYNTAX_NAMES.encode(list.syntax),
+        case_rule: CASE_RULE_NAMES.encode(list.case_rule),
+    }
+}
+
+fn decode_pattern_list(list: proto::PatternList) -> Result<Pattern, RpcError> {
+    let syntax = PATTERN_SYNTAX_NAMES.decode(&list.syntax)?;
+    let case_rule = CASE_RULE_NAMES.decode(&list.case_rule)?;
+    Pattern::for_list(PatternList { texts: list.patterns, syntax, case_rule }).map_err(malformed)
 }
 
 fn decode_column(name: &str) -> Result<Column, RpcError> {

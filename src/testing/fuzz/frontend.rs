@@ -1,12 +1,18 @@
-//! The fuzz target for HTTP query URLs, S3 request bodies and the config file.
+//! The fuzz target for HTTP query URLs, S3 request bodies and the config file, and the one for
+//! files of patterns.
 
 use std::sync::LazyLock;
 
 use super::sample_queries::{merge_and_finalize, run_on_sample_entries};
 use super::stored::temporary_dir;
+use super::text::summary_of;
+use crate::base::path;
 use crate::daemon::config;
+use crate::engine::summary::NodePruningFilter;
 use crate::frontend::http::{QueryEndpoint, query_endpoints};
+use crate::frontend::parse_pattern_lines;
 use crate::frontend::s3::{AllowedXmlElements, ChunkSplitter};
+use crate::query::{CaseRule, Pattern, PatternList, PatternSyntax, shorthand};
 
 static HTTP_QUERY_ROUTES: LazyLock<Vec<QueryEndpoint>> =
     LazyLock::new(|| query_endpoints().collect());
@@ -17,7 +23,10 @@ pub fn seeds() -> Vec<Vec<u8>> {
         "/top?path=/a\\xff&error=5%&timeout=2s",
         "/find?pattern=a/*&where=size > 1&first",
         "/similar?like=name=a.pdf,size=2MiB,mtime=2026-03-01,owner=root",
-        "/growth?since=7d",
+        "/growth?since=7d&by=owner,ext",
+        "/du?by=ext,node,label:rack&where=size > 1&threshold=-1k&sort=name&limit=2&inodes",
+        "/find?type=f&extension=.tar.gz&size=+1k&owner=!a:0&changed-before=1y&list-details",
+        "/find?patterns=^a.*\\.c$\nb|c&regex&case-sensitive",
         "C5\r\nabcde\r\n3;s=1\r\nabc\r\n0\r\nsum:1\r\n\r\n",
         "X<Delete><Quiet>true</Quiet><Object><Key>a&#13;&amp;</Key><Size/></Object></Delete>",
         "Tname = 'a'\nweight = 2\ndisk = ['d,capacity=1GB']\n[[root]]\npath = '~/a'\nshared-as = 'b:/c'\n",
@@ -55,4 +64,39 @@ fn run_http_query(url: &str) -> Option<()> {
     let plan = request.command.to_plan(&request.request_time).ok()?;
     merge_and_finalize(run_on_sample_entries(&plan), &plan);
     Some(())
+}
+
+pub fn pattern_file_seeds() -> Vec<Vec<u8>> {
+    let seeds: [&[u8]; 5] = [
+        b"g/src/a.c\0\xef\xbb\xbf*.c\r\n\r\nsrc/[a-c].?\r\nbuild/",
+        b"G/caf\xc3\xa9\0caf\xe9\rStra\xdfe\r",
+        b"g/a\0\xff\xfea\0\n\0b\0",
+        b"r/core.12\0^core\\.\\d+$\n(a|b)c{2}|x",
+        b"R/README\0^read(me)?$\n",
+    ];
+    seeds.map(Vec::from).into()
+}
+
+/// Takes `g` for globs or `r` for regular expressions, as a capital if case is to be ignored. Then
+/// come a path, a NUL, and the content of a file for `find --file`.
+///
+/// If the patterns match the path, this asserts that a summary would not have ruled the path out.
+pub fn fuzz_pattern_file(input: &[u8]) -> bool {
+    let Some((&mode, rest)) = input.split_first() else { return false };
+    let Some(end_of_path) = memchr::memchr(0, rest) else { return false };
+    let is_regex = mode.eq_ignore_ascii_case(&b'r');
+    let syntax = if is_regex { PatternSyntax::Regex } else { PatternSyntax::Glob };
+    let case_rule = if mode.is_ascii_uppercase() { CaseRule::Insensitive } else { CaseRule::Smart };
+    let Ok(texts) = parse_pattern_lines(&rest[end_of_path + 1..], syntax) else { return false };
+    let Ok(pattern) = Pattern::for_list(PatternList { texts, syntax, case_rule }) else {
+        return false;
+    };
+
+    let file_path = path::normalize(&[b"/", &rest[..end_of_path]].concat());
+    let name = &file_path[path::file_name_offset(&file_path)..];
+    if file_path != b"/" && pattern.matches(&file_path, name) {
+        let filter = NodePruningFilter::for_plan(&shorthand::find_plan(pattern, None));
+        assert!(filter.is_none_or(|filter| filter.rules_out(&summary_of(&file_path)).is_none()));
+    }
+    true
 }

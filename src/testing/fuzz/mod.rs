@@ -24,8 +24,13 @@ pub struct FuzzTarget {
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub static TARGETS: [FuzzTarget; 9] = [
+pub static TARGETS: [FuzzTarget; 10] = [
     FuzzTarget { name: "patterns", accepts: text::fuzz_patterns, seeds: text::pattern_seeds },
+    FuzzTarget {
+        name: "lists",
+        accepts: frontend::fuzz_pattern_file,
+        seeds: frontend::pattern_file_seeds,
+    },
     FuzzTarget { name: "units", accepts: text::fuzz_units, seeds: text::unit_seeds },
     FuzzTarget { name: "sql", accepts: text::fuzz_sql, seeds: text::sql_seeds },
     FuzzTarget { name: "tokens", accepts: text::fuzz_tokens, seeds: text::token_seeds },

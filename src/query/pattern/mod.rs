@@ -1,10 +1,23 @@
-//! The glob patterns of `find` and `--exclude`. They are compiled to regular expressions, which
-//! match in linear time, and are matched against normalized names: see [`canonical_spelling`].
+//! The patterns of `find` and `--exclude`: a word, a glob, a regular expression, or a list of them.
+//! They are matched against normalized names: see [`canonical_spelling`].
+
+mod compile_list;
+mod error;
+mod list;
+mod name_glob;
+mod name_regex;
+mod ngram_index;
 
 use std::sync::Arc;
 
 use memchr::memmem;
-use regex::bytes::{Regex, RegexBuilder};
+
+use error::MAX_COMPONENTS;
+pub use error::{MAX_PATTERN_BYTES, PatternError};
+pub use list::{CaseRule, PatternList, PatternSyntax};
+use name_glob::NameGlob;
+use name_regex::NameRegex;
+use ngram_index::NgramIndex;
 
 use super::case_folding::{case_folded_if_different, matches_any_spelling};
 use super::folding::{Folding, canonical_spelling};
@@ -12,65 +25,20 @@ use super::outline::WILDCARD_BYTE;
 use super::{OutlineStep, PathOutline};
 use crate::base::path;
 
-/// The longest pattern, in bytes.
-pub(super) const MAX_PATTERN_BYTES: usize = 4096;
-/// The most path components in a pattern. Matching tracks each component, and the end of the
-/// pattern, in one bit of a `u64`.
-const MAX_COMPONENTS: usize = 60;
-/// The most memory that the compiled regular expression of one pattern may use.
-const MAX_REGEX_BYTES: usize = 1 << 19;
-/// The most memory that one pattern may use to cache the states of its automaton.
-const MAX_DFA_CACHE_BYTES: usize = 1 << 18;
-
-/// The reason that a glob or a `LIKE` pattern is invalid.
-#[derive(Debug, thiserror::Error, PartialEq)]
-pub enum PatternError {
-    #[error(
-        "the pattern is longer than {MAX_PATTERN_BYTES} bytes or {MAX_COMPONENTS} components; shorten it"
-    )]
-    TooLong,
-    #[error("the pattern has a range that runs backwards, such as [z-a]; swap its ends")]
-    BackwardRange,
-    #[error("named classes such as [[:digit:]] are not supported; write a range, like [0-9]")]
-    NamedClass,
-    #[error("the pattern ends with its escape character; double it to match it")]
-    TrailingEscape,
-    #[error("the pattern is too intricate; use fewer wildcards")]
-    TooComplex,
-}
+/// A list with more patterns than this is not looked up in summaries, since that would cost more
+/// than asking the nodes.
+const MAX_OUTLINED_PATTERNS: usize = 1024;
 
 pub(super) fn normalized_chars(text: &[u8], folding: Folding) -> Vec<char> {
     String::from_utf8_lossy(&canonical_spelling(text, folding)).chars().collect()
 }
 
-pub(super) fn escape_for_regex(character: char) -> String {
-    regex::escape(character.encode_utf8(&mut [0; 4]))
-}
-
-/// Compiles the concatenation of `parts` to a regular expression that must match a whole text. A
-/// leading or trailing `.*` is dropped together with its anchor, so that the search can start from
-/// whichever end is fixed.
-pub(super) fn compile_anchored_regex(parts: &[String]) -> Result<Regex, PatternError> {
-    let is_fixed = |part: &String| part != ".*";
-    let first_fixed = parts.iter().position(is_fixed);
-    let last_fixed = parts.iter().rposition(is_fixed);
-    let (Some(first), Some(last)) = (first_fixed, last_fixed) else {
-        let regex = if parts.is_empty() { "^$" } else { "" };
-        return Regex::new(regex).map_err(|_| PatternError::TooComplex);
-    };
-    let start = if first == 0 { "^" } else { "" };
-    let end = if last + 1 == parts.len() { "$" } else { "" };
-    RegexBuilder::new(&format!("{start}{}{end}", parts[first..=last].concat()))
-        .dot_matches_new_line(true)
-        .size_limit(MAX_REGEX_BYTES)
-        .dfa_size_limit(MAX_DFA_CACHE_BYTES)
-        .build()
-        .map_err(|_| PatternError::TooComplex)
-}
-
-/// A compiled glob, which is matched against the components of a path.
+/// A compiled pattern, which is matched against the components of a path.
 #[derive(Clone, Debug)]
 pub struct Pattern {
+    /// The list that the pattern was compiled from, unless it is one plain glob.
+    list: Option<Arc<PatternList>>,
+    /// The glob as it was typed. It is empty for a regular expression, and for several patterns.
     glob_text: Vec<u8>,
     folding: Folding,
     /// Whether the pattern is also tried on case-folded names. It is not if the pattern has a
@@ -86,19 +54,24 @@ enum Matcher {
     /// Components that are matched from the root down. A pattern that may start at any depth begins
     /// with `AnyLevels`.
     Components(Vec<Component>),
+    NameRegex(NameRegex),
+    /// Several patterns, of which one must match. The index refers to them by position.
+    AnyOf {
+        members: Vec<Pattern>,
+        index: NgramIndex,
+    },
 }
 
 #[derive(Debug)]
 enum Component {
     AnyLevels,
-    /// A glob for one name: its regular expression, and its text with each wildcard replaced by
-    /// [`WILDCARD_BYTE`].
-    Name(Regex, String),
+    Name(NameGlob),
 }
 
 impl PartialEq for Pattern {
     fn eq(&self, other: &Self) -> bool {
-        (&self.glob_text, self.folding) == (&other.glob_text, other.folding)
+        (&self.glob_text, self.folding, &self.list)
+            == (&other.glob_text, other.folding, &other.list)
     }
 }
 
@@ -106,7 +79,10 @@ impl Pattern {
     /// Compiles a pattern for `find`. A word with no wildcards matches anywhere in a name, and a
     /// pattern with no capitals ignores case.
     pub fn for_find(source: &[u8]) -> Result<Self, PatternError> {
-        let folding = smart_case_folding(source);
+        Self::for_find_with_folding(source, smart_case_folding(source))
+    }
+
+    fn for_find_with_folding(source: &[u8], folding: Folding) -> Result<Self, PatternError> {
         let has_class = (0..source.len()).any(|start| {
             source[start] == b'[' && source[start..].iter().skip(2).any(|&byte| byte == b']')
         });
@@ -122,11 +98,17 @@ impl Pattern {
         let tries_folded =
             folding == Folding::AccentFormAndCase && case_folded_if_different(source).is_none();
         Self {
+            list: None,
             glob_text: source.to_vec(),
             folding,
             tries_case_folded_names: tries_folded,
             matcher: Arc::new(matcher),
         }
+    }
+
+    /// Returns whether [`Self::for_find`] would compile the same pattern from its text alone.
+    pub fn follows_smart_case(&self) -> bool {
+        self.folding == smart_case_folding(&self.glob_text)
     }
 
     /// Returns the case-folded form of a `find` pattern. Returns `None` if the pattern is
@@ -172,7 +154,7 @@ impl Pattern {
         parts.dedup_by(|a, b| a == b"**" && b == b"**");
         let compile = |part: &[u8]| match part {
             b"**" => Ok(Component::AnyLevels),
-            _ => compile_component(&normalized_chars(part, folding)),
+            _ => NameGlob::new(&normalized_chars(part, folding)).map(Component::Name),
         };
         let components = parts.into_iter().map(compile).collect::<Result<_, _>>()?;
         Ok(Self::new(source, folding, Matcher::Components(components)))
@@ -180,6 +162,10 @@ impl Pattern {
 
     pub fn glob_text(&self) -> &[u8] {
         &self.glob_text
+    }
+
+    pub fn list(&self) -> Option<&PatternList> {
+        self.list.as_deref()
     }
 
     /// Returns whether two globs differ only in extra slashes and `.` components.
@@ -190,23 +176,45 @@ impl Pattern {
             && steps.eq(path::components(&other.glob_text).filter(is_step))
     }
 
+    /// Returns an outline that every matching path fits.
     pub fn literal_outline(&self) -> PathOutline {
         let step = |component: &Component| match component {
             Component::AnyLevels => OutlineStep::AnyLevels,
-            Component::Name(_, outline) => OutlineStep::from_name(outline.as_bytes()),
+            Component::Name(glob) => OutlineStep::from_name(glob.outline.as_bytes()),
         };
         match &*self.matcher {
             Matcher::NameSubstring(_) => PathOutline::from_name(
                 &[&[WILDCARD_BYTE], &*self.glob_text, &[WILDCARD_BYTE]].concat(),
             ),
             Matcher::Components(components) => PathOutline(components.iter().map(step).collect()),
+            Matcher::NameRegex(_) | Matcher::AnyOf { .. } => {
+                PathOutline::from_name(&[WILDCARD_BYTE])
+            }
         }
     }
 
-    /// Returns the last component of the pattern, up to its first character class.
+    /// Returns outlines of which every matching path fits at least one. For a regular expression
+    /// or a list, they say more than [`Self::literal_outline`] does.
+    pub fn alternative_outlines(&self) -> Vec<PathOutline> {
+        match &*self.matcher {
+            Matcher::NameRegex(regex) => {
+                regex.outlines.iter().map(|outline| PathOutline::from_name(outline)).collect()
+            }
+            Matcher::AnyOf { members, .. } if members.len() <= MAX_OUTLINED_PATTERNS => {
+                members.iter().flat_map(Self::alternative_outlines).collect()
+            }
+            _ => vec![self.literal_outline()],
+        }
+    }
+
+    /// Returns the last component of the pattern, up to its first character class. For a regular
+    /// expression, it returns the longest text that every matching name contains.
     pub fn last_component_before_character_class(&self) -> &[u8] {
         if matches!(*self.matcher, Matcher::NameSubstring(_)) {
             return &self.glob_text;
+        }
+        if let Matcher::NameRegex(regex) = &*self.matcher {
+            return regex.longest_required_text();
         }
         let last = path::components(&self.glob_text).rfind(|part| part != b".").unwrap_or_default();
         last.split(|&byte| byte == b'[').next().unwrap_or_default()
@@ -215,16 +223,20 @@ impl Pattern {
     /// Returns whether the pattern matches `path`, whose last component is `name`.
     pub fn matches(&self, path: &[u8], name: &[u8]) -> bool {
         let name_matches =
-            |last: &Regex| self.any_name_spelling_passes(name, |name| last.is_match(name));
+            |last: &NameGlob| self.any_name_spelling_passes(name, |name| last.is_match(name));
         match &*self.matcher {
             Matcher::NameSubstring(finder) => {
                 self.any_name_spelling_passes(name, |name| finder.find(name).is_some())
             }
             Matcher::Components(components) => match components.as_slice() {
-                [Component::AnyLevels, Component::Name(last, _)] => name_matches(last),
-                [.., Component::Name(last, _)] if !name_matches(last) => false,
+                [Component::AnyLevels, Component::Name(last)] => name_matches(last),
+                [.., Component::Name(last)] if !name_matches(last) => false,
                 _ => self.automaton_states_after_path(components, path) >> components.len() != 0,
             },
+            Matcher::NameRegex(regex) => regex.is_match(name),
+            Matcher::AnyOf { members, index } => {
+                index.any_candidate(path, name, |position| members[position].matches(path, name))
+            }
         }
     }
 
@@ -282,7 +294,7 @@ impl Pattern {
                 }
                 next_states |= match component {
                     Component::AnyLevels => 1 << index,
-                    Component::Name(regex, _) => u64::from(regex.is_match(&name)) << (index + 1),
+                    Component::Name(glob) => u64::from(glob.is_match(&name)) << (index + 1),
                 };
             }
             states = skip_any_levels(next_states);
@@ -321,63 +333,6 @@ fn fold_case_outside_char_classes(source: &[u8]) -> Vec<u8> {
     }
     folded.extend(fold(&source[copied_up_to..]));
     folded
-}
-
-/// Compiles the glob for one path component, with `*`, `?`, `[a-z]`, `[!a-z]` and `\` as in the
-/// shell.
-fn compile_component(mut rest: &[char]) -> Result<Component, PatternError> {
-    // Each of these returns a piece of the regular expression, and the character for `outline`,
-    // which is the glob's text with each wildcard replaced by `WILDCARD_BYTE`.
-    let literal = |character| (escape_for_regex(character), character);
-    let wildcard = |regex: String| (regex, char::from(WILDCARD_BYTE));
-
-    let mut parts = Vec::new();
-    let mut outline = String::new();
-    while let Some(&character) = rest.split_off_first() {
-        let (part, outline_character) = match character {
-            '*' => wildcard(".*".into()),
-            '?' => wildcard(".".into()),
-            '\\' => literal(rest.split_off_first().copied().unwrap_or('\\')),
-            '[' => match parse_character_class(&mut rest)? {
-                Some(class) => wildcard(class),
-                None => literal('['),
-            },
-            other => literal(other),
-        };
-        parts.push(part);
-        outline.push(outline_character);
-    }
-    Ok(Component::Name(compile_anchored_regex(&parts)?, outline))
-}
-
-/// Consumes the character class that follows a `[`, and returns it as a regular expression. Returns
-/// `None` and consumes nothing if no `]` closes it.
-fn parse_character_class(rest: &mut &[char]) -> Result<Option<String>, PatternError> {
-    let negated = matches!(rest.first(), Some('!' | '^'));
-    let body = &rest[usize::from(negated)..];
-    if body.starts_with(&['[', ':']) && body.windows(2).skip(2).any(|pair| pair == [':', ']']) {
-        return Err(PatternError::NamedClass);
-    }
-    let Some(close) = body.iter().skip(1).position(|&character| character == ']') else {
-        return Ok(None);
-    };
-    let mut members = &body[..=close];
-    *rest = &body[close + 2..];
-    let mut class = String::from(if negated { "[^" } else { "[" });
-    loop {
-        members = match *members {
-            [low, '-', high, ..] if low > high => return Err(PatternError::BackwardRange),
-            [low, '-', high, ref others @ ..] => {
-                class += &format!("{}-{}", escape_for_regex(low), escape_for_regex(high));
-                others
-            }
-            [member, ref others @ ..] => {
-                class += &escape_for_regex(member);
-                others
-            }
-            [] => return Ok(Some(class + "]")),
-        };
-    }
 }
 
 #[cfg(test)]
