@@ -147,7 +147,7 @@ fn usage_plan(keys: &[DuGroupBy], amount: OutputColumn, now: &ZonedDateTime) -> 
     output_columns.push(slot("files", ValueType::Number, amount_slot + 1));
 
     let keys = match directory_depth {
-        Some(depth) => GroupKeys::Directories { depth },
+        Some(depth) => GroupKeys::Directories { depth, further_keys: value_keys },
         None => GroupKeys::Values(value_keys),
     };
     let aggregates = vec![

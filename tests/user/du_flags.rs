@@ -132,6 +132,66 @@ fn a_total_includes_a_root_that_lies_within_that_of_another_node() {
 }
 
 #[test]
+fn a_directory_is_split_by_further_keys_in_the_order_given() {
+    let tree = TempTree::new(&[
+        ("a/d/x.log", 1),
+        ("a/d/e/y.txt", 20),
+        ("a/z.log", 300),
+        ("b/w.log", 4000),
+    ]);
+    let alpha =
+        NodeSetup::new("alpha", &[&tree.path_of("a")]).with(&["--label", "rack=r1"]).start();
+    let _beta = NodeSetup::new("beta", &[&tree.path_of("b")]).join(&alpha);
+    alpha.wait_until_up(2);
+    let (a, b, d) = (tree.path_of("a"), tree.path_of("b"), tree.path_of("a/d"));
+
+    for source in ["--max-age=1h", "--live"] {
+        let du = |by: &str| {
+            alpha.run_json(&["du", "--apparent-size", "-t1", "-c", "--by", by, source]).json()
+        };
+        let by_extension = du("ext,dir");
+        assert_eq!(by_extension["columns"], json!(["ext", "path", "bytes", "files"]));
+        assert_eq!(
+            by_extension["rows"],
+            json!([
+                ["log", b, 4000, 1],
+                ["log", a, 301, 2],
+                ["txt", a, 20, 1],
+                ["txt", d, 20, 1],
+                ["log", d, 1, 1],
+                ["total", null, 4321, 4]
+            ])
+        );
+        assert_eq!(
+            du("dir,label:rack,node")["rows"],
+            json!([
+                [b, null, "beta", 4000, 1],
+                [a, "r1", "alpha", 321, 3],
+                [d, "r1", "alpha", 21, 2],
+                ["total", null, null, 4321, 4]
+            ])
+        );
+    }
+}
+
+#[test]
+fn growth_is_split_by_several_keys() {
+    let tree = TempTree::new(&[("same/old.txt", 5)]);
+    let [node] = Node::cluster([tree.root_path()]);
+    tree.write("logs/new.log", 700);
+    let expected =
+        json!([[tree.root_path(), "log", 700, 1], [tree.path_of("logs"), "log", 700, 1]]);
+
+    eventually("the growth shows", || {
+        (node.rows(&["growth", "--apparent-size", "--by=dir,ext"]) == expected).then_some(())
+    });
+    assert_eq!(
+        node.rows(&["growth", "--apparent-size", "--by=node,ext"]),
+        json!([["alpha", "log", 700, 1]])
+    );
+}
+
+#[test]
 fn a_condition_selects_what_each_directory_counts() {
     let tree = sample_tree();
     let [node] = Node::cluster([tree.root_path()]);

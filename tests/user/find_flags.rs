@@ -93,7 +93,6 @@ fn with_a_filter_a_path_needs_no_pattern_before_it() {
         let rows = tree.rows(&[&["find", "-tf"], args].concat());
         assert_eq!(names(rows), "main.C util.c", "{args:?}");
     }
-    assert_eq!(names(tree.rows(&["find", "-tf", ".", "conf.d/.."])).split(' ').count(), 8);
     assert_eq!(names(tree.rows(&["find", &src])), "src");
 }
 
@@ -192,6 +191,10 @@ fn the_api_takes_the_same_filters_but_reads_no_file() {
     let (src, list) = (tree.path_of("src"), tree.path_of("list"));
 
     assert_eq!(found(&[("path", &src), ("type", "f")]), "main.C util.c");
+    assert_eq!(
+        found(&[("path", &format!("alpha:{src}")), ("type", "f"), ("exclude", "*.c")]),
+        "main.C"
+    );
     assert_eq!(found(&[("size", "+1k"), ("size", "-10k"), ("extension", "c")]), "main.C");
     assert_eq!(found(&[("patterns", "^core.x\n^util"), ("regex", "")]), "core.x util.c");
     assert_eq!(found(&[("pattern", &format!("--file={list}"))]), "");

@@ -191,3 +191,20 @@ fn quiet_drops_the_last_line_but_not_what_is_missing() {
     assert_contains_all(&run.stderr, &["beta"]);
     assert!(!run.stderr.contains("of 2 nodes"), "{}", run.stderr);
 }
+
+#[test]
+fn every_printed_path_can_be_pasted_back() {
+    let tree = TempTree::new(&[("two\nlines/a", 1), (r"unit\x2dname/b", 2), ("unit-name/c", 3)]);
+    tree.write(OsStr::from_bytes(b"caf\xe9/d"), 4);
+    let [node] = Node::cluster([tree.root_path()]);
+    let table = node.run(&["du", "--apparent-size", "--bytes", "--no-header"]).text();
+
+    assert_eq!(table.lines().count(), 5);
+    for line in table.lines() {
+        let [bytes, _, path] = line.split_whitespace().collect::<Vec<_>>()[..] else { panic!() };
+        let on_node = format!("alpha:{path}");
+        assert_eq!(tree.rows(&["du", "--apparent-size", path])[0][1].to_string(), bytes);
+        assert_eq!(node.rows(&["du", "--apparent-size", &on_node])[0][1].to_string(), bytes);
+    }
+    assert_eq!(node.rows(&["top", &tree.path_of(r"unit\x2dname")])[0][2], 2);
+}

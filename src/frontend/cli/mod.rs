@@ -15,6 +15,7 @@ mod global_args;
 mod man_pages;
 mod member_names;
 mod members;
+mod pasted_paths;
 mod progress;
 mod query;
 mod store;

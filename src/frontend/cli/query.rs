@@ -16,7 +16,8 @@ use super::client::{self, BlockingNodeCall};
 use super::completeness::Completeness;
 use super::global_args::GlobalArgs;
 use super::progress::{self, ProgressDisplay};
-use crate::daemon::config::{compile_exclusions, default_node_name};
+use super::{member_names, pasted_paths};
+use crate::daemon::config::{compile_cluster_exclusions, compile_exclusions, default_node_name};
 use crate::engine::executor::{Executor, QueryShare};
 use crate::engine::walk::{WalkControl, to_absolute_path};
 use crate::frontend::output::{
@@ -59,14 +60,23 @@ pub fn run(
     let state_dir = if global.local { None } else { client::find_state_dir(global) };
     let is_local = state_dir.is_none();
 
-    let (mut plan, hints) = command.to_plan_with_mistake_hints(&now)?;
+    let members = member_names::fetch_if_paths_may_name_nodes(
+        state_dir.as_deref(),
+        command.path_arguments(),
+    )?;
+    let is_member = |name: &str| members.iter().any(|member| member == name);
+    let (mut plan, hints) = command.to_plan_among_members(&now, &is_member)?;
     if is_local && plan.search_paths.is_empty() && !plan.source.yields_records() {
         plan.search_paths.push(to_absolute_path(Path::new("."))?);
     }
     reject_inapplicable_flags(command, &plan, global, is_local)?;
     // Hints are printed before any rows, because a pipe that closes early ends the process.
     print_hints(hints.iter().filter(|hint| !hint.is_shown_only_if_no_rows));
-    let exclusions = compile_exclude_flags(command, &plan)?;
+    pasted_paths::unescape_absent_paths(&mut plan, state_dir.as_deref(), global)?;
+    // A local query hands its exclusions to the executor, and any other sends them in its plan.
+    let mut exclusions = compile_exclude_flags(command, &plan, is_local)?;
+    plan.excluded_globs = if is_local { Vec::new() } else { std::mem::take(&mut exclusions) };
+    plan.validate()?;
     plan.budget.wants_running_estimates =
         !global.output.quiet && progress::can_show_progress(&plan);
 
@@ -144,9 +154,17 @@ fn print_hints<'a>(hints: impl Iterator<Item = &'a QueryHint>) {
 }
 
 /// Compiles the `--exclude` flags, and prints any warnings about them.
-fn compile_exclude_flags(command: &QueryCommand, plan: &Plan) -> Result<Vec<Pattern>> {
+fn compile_exclude_flags(
+    command: &QueryCommand,
+    plan: &Plan,
+    is_local: bool,
+) -> Result<Vec<Pattern>> {
     let given: Vec<_> = command.scope_args().exclude.iter().cloned().map(Into::into).collect();
-    let exclusions = compile_exclusions(&given, &plan.search_paths)?;
+    let exclusions = if is_local {
+        compile_exclusions(&given, &plan.search_paths)?
+    } else {
+        compile_cluster_exclusions(&given)?
+    };
     for warning in exclusions.warnings {
         print_escaped_to_stderr(format!("glance: warning: {warning}"));
     }
@@ -170,10 +188,6 @@ fn reject_inapplicable_flags(
         );
         ensure!(plan.source != Source::Objects, "objects are in a cluster's store; start glanced");
     } else {
-        ensure!(
-            scope.exclude.is_empty(),
-            "--exclude goes with --local; a node has its own, and a query can say \"path NOT LIKE …\""
-        );
         ensure!(
             !scope.cross_mounts,
             "--cross-mounts goes with --local; to have a node take in the disks below its roots, \

@@ -14,12 +14,12 @@ use crate::base::path;
 use crate::frontend::output::unescape;
 use crate::frontend::request::QueryCommand;
 use crate::frontend::request::find::parse_pattern_lines;
+use crate::frontend::request::search_paths::NodePath;
 use crate::query::spelling;
 
 /// The ids of the arguments that the API does not offer, since they only make sense on a command line.
 const COMMAND_LINE_ONLY_ARGS: &[&str] = &[
     "help",
-    "exclude",
     "cross_mounts",
     "bare",
     "ncdu",
@@ -78,7 +78,7 @@ impl ApiParameter {
     fn from_arg(index: usize, arg: &Arg) -> Self {
         let is_switch = matches!(arg.get_action(), ArgAction::SetTrue);
         let (name, help) = match arg.get_long().unwrap_or(arg.get_id().as_str()) {
-            "paths" => ("path", "Look only under this absolute path [default: all roots]".into()),
+            "paths" => ("path", "Look only under this absolute path, or under NODE:/path on that node [default: all roots]".into()),
             "sql" => ("sql", "A SELECT statement".into()),
             name => (name, arg.get_help().map(ToString::to_string).unwrap_or_default()),
         };
@@ -130,10 +130,19 @@ fn parse_absolute_path(escaped: &str) -> Result<Vec<u8>> {
     Ok(path::normalize(&given))
 }
 
+/// Parses an absolute path, which may have the name of a node and a colon before it.
+fn parse_search_path(escaped: &str) -> Result<Vec<u8>> {
+    let Some(NodePath { node, .. }) = NodePath::parse(escaped.as_bytes()) else {
+        return parse_absolute_path(escaped);
+    };
+    let path = parse_absolute_path(&escaped[node.len() + 1..])?;
+    Ok([node.as_bytes(), b":", &path].concat())
+}
+
 /// The command line that a request stands for, while it is being assembled.
 #[derive(Default)]
 struct EquivalentCommandLine {
-    flags: Vec<String>,
+    flags: Vec<OsString>,
     /// Each positional argument, with its order among the command's arguments.
     positional_args_with_order: Vec<(usize, Vec<u8>)>,
 }
@@ -143,28 +152,31 @@ impl EquivalentCommandLine {
         let name = parameter.name.as_str();
         if parameter.is_boolean_flag {
             match value {
-                "" | "true" => self.flags.push(format!("--{name}")),
+                "" | "true" => self.flags.push(format!("--{name}").into()),
                 "false" => {}
                 _ => bail!("{name} is true or false"),
             }
         } else if let Some(position) = parameter.positional_arg_order {
             let word = match name {
-                "path" => parse_absolute_path(value)?,
+                "path" => parse_search_path(value)?,
                 "pattern" => unescape(value.as_bytes()),
                 // On a command line `-` reads standard input, which here would be the node's.
                 "sql" if value == "-" => bail!("sql: give a SELECT statement"),
                 _ => value.into(),
             };
             self.positional_args_with_order.push((position, word));
+        } else if name == "exclude" {
+            let glob = unescape(value.as_bytes());
+            self.flags.push(OsString::from_vec([b"--exclude=", &glob[..]].concat()));
         } else {
-            self.flags.push(format!("--{name}={value}"));
+            self.flags.push(format!("--{name}={value}").into());
         }
         Ok(())
     }
 
     fn parse(mut self, command_name: &str) -> Result<QueryCommand> {
         let mut words: Vec<OsString> = vec!["glance".into(), command_name.into()];
-        words.extend(self.flags.into_iter().map(OsString::from));
+        words.extend(self.flags);
         words.push("--".into());
         self.positional_args_with_order.sort_by_key(|(position, _)| *position);
         words.extend(

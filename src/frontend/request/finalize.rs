@@ -6,6 +6,7 @@ use itertools::Itertools;
 
 use super::args::QueryCommand;
 use super::grand_total::grand_total_row;
+use super::search_paths::search_path_as_given;
 use crate::frontend::output::escape_for_terminal;
 use crate::query::{Answer, FanOutHop, NodeReport, PartialResult, Plan, Source};
 
@@ -58,13 +59,23 @@ pub fn check_any_node_answered(partial: &PartialResult) -> Result<()> {
 /// Fails if no node has one of the query's paths. That is probably a typing mistake, which a total of
 /// zero would hide.
 pub fn check_paths_were_found(plan: &Plan, partial: &PartialResult, is_local: bool) -> Result<()> {
-    let not_found = (0..)
-        .zip(&plan.search_paths)
-        .find(|(index, _)| !partial.found_path_indexes.contains(index));
-    let Some((_, path)) = not_found else { return Ok(()) };
-    let path = escape_for_terminal(path);
+    let is_on_missing_node = |index: &u32| {
+        let named_node = plan.path_nodes.get(index);
+        let mut reports = partial.node_reports.iter();
+        reports.any(|report| Some(&report.node_name) == named_node && report.is_missing())
+    };
+    // A path on a node that did not answer may well exist, and the answer names that node as missing.
+    let not_found = (0..plan.search_paths.len() as u32)
+        .find(|index| !partial.found_path_indexes.contains(index) && !is_on_missing_node(index));
+    let Some(index) = not_found else { return Ok(()) };
+    let path = escape_for_terminal(&search_path_as_given(plan, index));
     if is_local {
         bail!("{path}: no such file or directory");
+    }
+    if let Some(node) = plan.path_nodes.get(&index) {
+        bail!(
+            "{path}: {node} has no such path within its roots, which `glance status` shows operators"
+        );
     }
     if matches!(plan.source, Source::Growth(_)) {
         bail!(

@@ -13,9 +13,8 @@ use super::du::DuArgs;
 use super::find::FindArgs;
 use super::growth::GrowthArgs;
 use super::scope_args::{AccuracyArgs, QueryScopeArgs, SamplingMethodArg};
-use super::similar;
 use super::writers::WritersArgs;
-use crate::engine::walk::to_absolute_path;
+use super::{search_paths, similar};
 use crate::query::hints::QueryHint;
 use crate::query::{
     Budget, Column, MaskedFeatures, NearestFilesSource, Plan, SamplingMethod, SamplingOptions,
@@ -41,13 +40,24 @@ impl QueryCommand {
         self.to_plan_with_mistake_hints(now).map(|(plan, _)| plan)
     }
 
-    /// Returns the command's plan, and hints about likely mistakes in the command.
-    ///
-    /// Relative times such as "yesterday" are resolved here against `now`, so that they mean the same
-    /// instant on every node.
+    /// Returns the command's plan and hints, taking every PATH of the form `NAME:/path` to name a
+    /// member. The coordinator refuses a name that no member has.
     pub fn to_plan_with_mistake_hints(
         &self,
         now: &ZonedDateTime,
+    ) -> Result<(Plan, Vec<QueryHint>)> {
+        self.to_plan_among_members(now, &|_| true)
+    }
+
+    /// Returns the command's plan, and hints about likely mistakes in the command. A PATH of the form
+    /// `NAME:/path` is a relative path unless `is_member` accepts the name.
+    ///
+    /// Relative times such as "yesterday" are resolved here against `now`, so that they mean the same
+    /// instant on every node.
+    pub fn to_plan_among_members(
+        &self,
+        now: &ZonedDateTime,
+        is_member: &dyn Fn(&str) -> bool,
     ) -> Result<(Plan, Vec<QueryHint>)> {
         let mut hints = Vec::new();
         let mut plan = self.command_specific_plan(now, &mut hints)?;
@@ -62,12 +72,9 @@ impl QueryCommand {
             }
         }
         for given in self.path_arguments() {
-            let path = to_absolute_path(given)?;
-            // One path more than the limit is kept, so that validation reports the excess.
-            if !plan.search_paths.contains(&path) && plan.search_paths.len() <= Plan::MAX_PATHS {
-                plan.search_paths.push(path);
-            }
+            search_paths::add_search_path(&mut plan, given, is_member)?;
         }
+        plan.excluded_globs = search_paths::compile_excluded_globs(&self.scope_args().exclude)?;
         plan.budget = self.scope_args().accuracy.to_budget();
         plan.validate()?;
         Ok((plan, hints))
@@ -116,7 +123,7 @@ impl QueryCommand {
     }
 
     /// Returns the PATH arguments. With `similar --like`, clap parses the first of them as FILE.
-    fn path_arguments(&self) -> impl Iterator<Item = &PathBuf> {
+    pub fn path_arguments(&self) -> impl Iterator<Item = &PathBuf> {
         let first = match self {
             Self::Similar { file, like: Some(_), .. } => file.as_ref(),
             _ => None,

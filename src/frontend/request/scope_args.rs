@@ -13,11 +13,11 @@ use crate::query::SamplingOptions;
 // title of every command that includes these flags.
 #[derive(Args)]
 pub struct QueryScopeArgs {
-    /// Look only here, on every node [default: all roots, or . without a node]
+    /// Look only here, on every node, or as NODE:/path on that one [default: all roots, or . without a node]
     #[arg(value_name = "PATH")]
     pub paths: Vec<PathBuf>,
 
-    /// Leave out a name such as .git, or a path. Only with --local, since a node has its own list
+    /// Leave out a name such as .git, or a path, with everything beneath it; repeatable
     #[arg(long, value_name = "GLOB")]
     pub exclude: Vec<OsString>,
 

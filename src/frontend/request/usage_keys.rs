@@ -34,7 +34,6 @@ impl FromStr for UsageKeys {
             ensure!(keys.len() < MAX_KEYS, "give at most {MAX_KEYS} keys");
             keys.push(key);
         }
-        ensure!(keys.len() == 1 || !keys.contains(&DIRECTORY_KEY), "give dir by itself");
         Ok(Self(keys))
     }
 }

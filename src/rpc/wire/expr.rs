@@ -6,9 +6,8 @@ use super::local_time::{decode_local_time_function, encode_local_time_function};
 use super::proto::{self, expr::Kind};
 use super::{EnumWireNames, decode_all, decode_array, decode_value, encode_value};
 use crate::query::{
-    CaseSensitivity, Column, CostlyExprCounter, Expr, FEATURE_DIMENSIONS, FeatureVector,
-    LikePattern, MaskedFeatures, Op, Pattern, RegexPattern,
-    CaseRule, PatternList, PatternSyntax,
+    CaseRule, CaseSensitivity, Column, CostlyExprCounter, Expr, FEATURE_DIMENSIONS, FeatureVector,
+    LikePattern, MaskedFeatures, Op, Pattern, PatternList, PatternSyntax, RegexPattern,
 };
 use crate::rpc::error::{RpcError, malformed};
 
