@@ -1,5 +1,6 @@
 //! Building blocks that know nothing of queries, nodes or the network.
 
+pub mod clock;
 pub mod envelope;
 pub mod integrity;
 pub mod migration;

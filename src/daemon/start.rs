@@ -42,6 +42,7 @@ use crate::cluster::membership::{
 };
 use crate::coordinator::{CurrentExecutor, SharedHierarchy};
 use crate::engine::executor::Executor;
+use crate::engine::file_systems::FileSystemSampler;
 use crate::engine::walk::{MountTableWatcher, UnreachablePathError};
 use crate::rpc::connections::{
     ClusterHandle, ConnectionSupervisor, LocalMembership, NodeCloned, NodeRemoved, PeerProber,
@@ -147,6 +148,9 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
         })
     };
     let mut tasks = JoinSet::new();
+    let file_system_monitor = executor.get().file_system_monitor.clone();
+    let sampler = FileSystemSampler::open(state_dir.path.clone(), file_system_monitor);
+    tasks.spawn(workers.register_async_worker(sampler));
     tasks.spawn(
         workers.register_async_worker(PeerListener { events: network_events, server: peer_server }),
     );

@@ -18,6 +18,7 @@ mod entry;
 mod expr;
 mod features;
 mod file_name;
+pub mod file_system_plans;
 mod folding;
 mod groups;
 mod growth_causes;

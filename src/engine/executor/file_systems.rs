@@ -91,9 +91,14 @@ fn halfway_to(deadline: Instant) -> Instant {
 fn file_system_record(executor: &Executor, file_system: &MountedFileSystem) -> Record {
     let MountedFileSystem { mount, usage, .. } = file_system;
     let number_or_null = |number: Option<f64>| number.map_or(Value::Null, Value::from_f64);
+    let forecast = executor.file_system_monitor.forecast_of(file_system);
+    let runs_out_of = forecast.runs_out_of.map(|resource| Value::text(resource.name()));
     usage_record(executor, file_system, usage)
         .with(Column::Type, Value::text(mount.file_system_type.as_str()))
         .with(Column::Percent, number_or_null(usage.percent()))
+        .with(Column::BytesPerDay, number_or_null(forecast.bytes_per_day))
+        .with(Column::DaysLeft, number_or_null(forecast.days_left))
+        .with(Column::RunsOutOf, runs_out_of.unwrap_or(Value::Null))
         .with(Column::InodesPercent, number_or_null(usage.inodes_percent()))
         .with(Column::Device, Value::text(mount.source.as_str()))
         .with(Column::DeviceId, Value::text(mount.device.as_str()))

@@ -8,6 +8,7 @@ use std::time::Instant;
 use super::operators::OperatorPolicy;
 use super::share::QueryShare;
 use crate::engine::catalog::CatalogSet;
+use crate::engine::file_systems::FileSystemMonitor;
 use crate::engine::similarity::indexer::SimilarityIndexers;
 use crate::engine::walk::{
     self, DiskRowMode, LocatedStartDirs, MountTable, PathRequest, QueryingUser, Root,
@@ -32,6 +33,7 @@ pub struct Executor {
     pub excludes: Vec<Pattern>,
     pub catalogs: Arc<CatalogSet>,
     pub similarity_indexers: Arc<SimilarityIndexers>,
+    pub file_system_monitor: Arc<FileSystemMonitor>,
     pub operator_policy: OperatorPolicy,
     /// The node's labels by their keys, which are the values of `label('KEY')`.
     pub labels: BTreeMap<String, String>,

@@ -59,9 +59,7 @@ impl Executor {
     ) -> Result<PartialResult, QueryError> {
         match &plan.source {
             Source::FileSystems(_) => file_systems::run(self, plan, share, control),
-            Source::FileSystemHistory(selection) => {
-                file_system_history::run(self, *selection, plan, control)
-            }
+            Source::FileSystemHistory(_) => file_system_history::run(self, plan, share, control),
             Source::UsedSpaceCauses(selection) => {
                 used_space_causes::run(self, *selection, plan, control)
             }

@@ -61,8 +61,7 @@ pub fn is_overlay(mount: &Mount) -> bool {
 /// DVD. A disk that is full and read-only is not one, since the kernel remounts a disk read-only
 /// after an error.
 pub fn is_image_by_its_figures(mount: &Mount, usage: &FileSystemUsage) -> bool {
-    let is_read_only = mount.super_options.split(',').any(|option| option == "ro");
-    is_read_only && usage.available == 0 && !mount.is_local_disk()
+    mount.is_file_system_read_only() && usage.available == 0 && !mount.is_local_disk()
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@
 //! answer no longer than one does.
 
 use std::collections::BTreeSet;
+use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -74,6 +75,15 @@ impl MountedFileSystem {
         identity
     }
 
+    /// Returns a disk with one mount, and with these many bytes used and available.
+    #[cfg(any(test, feature = "lab"))]
+    pub fn for_tests(persistent_id: &str, mount_point: &str, used: u64) -> Self {
+        let line = format!("2 1 8:1 / {mount_point} rw - ext4 /dev/sda1 rw");
+        let mounts = MountTable::parse(line.as_bytes()).all_mounts().to_vec();
+        let usage = FileSystemUsage { size: 2 * used, used, available: used, ..Default::default() };
+        Self { mount: mounts[0].clone(), mounts, usage, persistent_id: persistent_id.into() }
+    }
+
     /// Takes in the mounts of `other`, which has proved to be the same file system.
     fn absorb(&mut self, other: Self) {
         self.mounts.extend(other.mounts);
@@ -120,6 +130,30 @@ impl FileSystemListing {
 /// Lists and measures the file systems that the request selects. It returns within
 /// [`HANG_TIMEOUT`], and does not wait at all for a mount that is already known to hang.
 pub fn list_file_systems(request: &FileSystemRequest) -> Result<FileSystemListing, QueryError> {
+    let last_kind = if request.includes_all { FileSystemKind::View } else { FileSystemKind::Real };
+    list_wanted(request, &|mount, _| {
+        FileSystemKind::of(mount) <= last_kind
+            && !is_excluded(&request.excluded_globs, &mount.mount_point, b"/")
+    })
+}
+
+/// Lists the file systems of the kinds up to `last_kind` for a job that runs again and again. It
+/// leaves out automounts that expire, since measuring them would keep them mounted for ever.
+pub(super) fn list_unattended(
+    last_kind: FileSystemKind,
+    deadline: Option<Instant>,
+) -> Result<FileSystemListing, QueryError> {
+    let request = FileSystemRequest { deadline, ..FileSystemRequest::default() };
+    list_wanted(&request, &|mount, mount_table| {
+        FileSystemKind::of(mount) <= last_kind && !mount_table.expires_when_idle(mount)
+    })
+}
+
+/// Decides from the mount table alone whether to measure a mount.
+type MountFilter<'a> = &'a dyn Fn(&Mount, &MountTable) -> bool;
+
+/// Lists the file systems that hold the request's paths or, if it has none, those that are wanted.
+fn list_wanted(request: &FileSystemRequest, is_wanted: MountFilter<'_>) -> Result<FileSystemListing, QueryError> {
     let mount_table = MountTable::read().map_err(|error| {
         let reason = describe_io_error(&error);
         QueryError::Failed(format!("cannot read the mount table: {reason}; mount /proc"))
@@ -137,7 +171,7 @@ pub fn list_file_systems(request: &FileSystemRequest) -> Result<FileSystemListin
     };
 
     let outcomes = if request.paths.is_empty() {
-        lister.measure_all_devices(request)
+        lister.measure_all_devices(is_wanted)
     } else {
         lister.measure_paths(&request.paths)
     };
@@ -248,15 +282,13 @@ struct FileSystemLister {
 impl FileSystemLister {
     fn measure_all_devices(
         self: &Arc<Self>,
-        request: &FileSystemRequest,
-    ) -> std::io::Result<Vec<Measurement>> {
-        let last_kind =
-            if request.includes_all { FileSystemKind::View } else { FileSystemKind::Real };
+        is_wanted: MountFilter<'_>,
+    ) -> io::Result<Vec<Measurement>> {
         let mut calls = Vec::new();
         for mounts in self.mounts_by_device.values() {
             let mut mounts = mounts.clone();
-            mounts.retain(|mount| !is_excluded(&request.excluded_globs, &mount.mount_point, b"/"));
-            if mounts.first().is_none_or(|mount| FileSystemKind::of(mount) > last_kind) {
+            mounts.retain(|mount| is_wanted(mount, &self.mount_table));
+            if mounts.is_empty() {
                 continue;
             }
             // A viewer learns of a mount that hangs only once it is known that they may reach it.
@@ -275,7 +307,7 @@ impl FileSystemLister {
         run_concurrently(calls, self.deadline)
     }
 
-    fn measure_paths(self: &Arc<Self>, paths: &[Vec<u8>]) -> std::io::Result<Vec<Measurement>> {
+    fn measure_paths(self: &Arc<Self>, paths: &[Vec<u8>]) -> io::Result<Vec<Measurement>> {
         let mut calls = Vec::new();
         for path in paths.iter().cloned() {
             let if_late = Measurement::failure(&path, &MountAccessError::NotResponding);

@@ -1,13 +1,43 @@
 //! Declares the flags of `glance df`, and turns them into a plan.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use clap::Args;
 
 use super::scope_args::QueryScopeArgs;
-use crate::query::{Plan, Table, shorthand};
+use crate::base::units::parse_positive_duration;
+use crate::query::file_system_plans::{DangerLimits, df_plan, history_plan, used_space_plan};
+use crate::query::{FileSystemSelection, Plan};
+
+const SECONDS_PER_DAY: f64 = 86_400.0;
 
 #[derive(Args)]
+#[command(mut_arg("paths", |paths| paths.help(
+    "Show the file system that holds this path, on each node that has it [default: every real file system]"
+)))]
 pub struct DfArgs {
+    /// Split the used space of each file system into its causes, and say what to do about each
+    #[arg(long, conflicts_with_all = ["history", "above", "within"])]
+    pub why: bool,
+
+    /// List how full each file system has been, from the samples that its node has kept
+    #[arg(long, conflicts_with_all = ["above", "within"])]
+    pub history: bool,
+
+    /// Keep only the file systems with at least this share of their bytes or inodes used, such as 90%
+    #[arg(long, value_name = "SHARE", value_parser = parse_percent, allow_hyphen_values = true)]
+    pub above: Option<f64>,
+
+    /// Keep only the file systems that are forecast to be full within this time, such as 7d. With
+    /// --above, either is enough
+    #[arg(long, value_name = "DURATION", value_parser = parse_positive_duration, allow_hyphen_values = true)]
+    pub within: Option<Duration>,
+
+    /// Also show tmpfs and the like, read-only images such as snaps, and containers' overlays
+    #[arg(short, long)]
+    pub all: bool,
+
     #[command(flatten)]
     pub scope: QueryScopeArgs,
 }
@@ -15,8 +45,28 @@ pub struct DfArgs {
 impl DfArgs {
     /// Returns the command's plan, which has no paths or budget yet.
     pub fn to_plan(&self) -> Result<Plan> {
-        let plan = Plan::scan_of_table(Table::FileSystems);
-        let columns = plan.source.wildcard_columns().iter().copied();
-        Ok(Plan { output_columns: shorthand::output_columns(columns), ..plan })
+        let selection = FileSystemSelection { includes_all: self.all };
+        if self.why {
+            return Ok(used_space_plan(selection));
+        }
+        if self.history {
+            return Ok(history_plan(selection));
+        }
+        let limits = DangerLimits {
+            min_percent: self.above,
+            max_days_left: self.within.map(|time| time.as_secs_f64() / SECONDS_PER_DAY),
+        };
+        Ok(df_plan(selection, limits))
     }
+}
+
+/// Parses `90%` or `0.9` as 90. A percentage does not pass through a fraction, whose rounding would
+/// leave out a file system that is exactly at the limit.
+fn parse_percent(text: &str) -> Result<f64, &'static str> {
+    let percent = match text.trim().strip_suffix('%') {
+        Some(number) => number.trim_end().parse().ok(),
+        None => format!("{}e2", text.trim()).parse().ok(),
+    };
+    let in_range = percent.filter(|percent| (0.0..=100.0).contains(percent));
+    in_range.ok_or("give a share from 0% to 100%, written like '90%' or '0.9'")
 }

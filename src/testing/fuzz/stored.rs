@@ -13,6 +13,7 @@ use super::sample_queries::{PLANS, QUERIES};
 use crate::base::envelope::{self, Stored};
 use crate::cluster::membership::{IssuedInvites, NodeSecretKey, Roster, StoredMemberLog};
 use crate::daemon::TokenSecrets;
+use crate::engine::file_systems::{FileSystemHistory, GrowthRates, MountedFileSystem};
 use crate::engine::similarity::nest::{NestIndex, SearchEffort};
 use crate::query::{FEATURE_DIMENSIONS, MaskedFeatures};
 use crate::store::placement::PlacementHash;
@@ -49,7 +50,7 @@ fn last_magic_number(bytes: &[u8]) -> Option<&[u8]> {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let mut seeds = vec![super::salvage::empty_index_manifest_seed()];
+    let mut seeds = vec![super::salvage::empty_index_manifest_seed(), file_system_history_seed()];
     for (path, bytes) in FIXTURE_FILES.iter() {
         if path.ends_with("objects") {
             // The object index is a database, so each envelope in it becomes a seed of its own.
@@ -63,6 +64,22 @@ pub fn seeds() -> Vec<Vec<u8>> {
     seeds.sort();
     seeds.dedup();
     seeds
+}
+
+/// Returns the history of a disk that has filled steadily for four days.
+fn file_system_history_seed() -> Vec<u8> {
+    let mut history = FileSystemHistory::default();
+    for hour in (0..100).step_by(4) {
+        history.record(&[MountedFileSystem::for_tests("id", "/", hour)], hour as i64 * 3600);
+    }
+    envelope::encode_envelope(&history)
+}
+
+/// Forecasts from a history of file systems, and adds a sample to it.
+fn use_file_system_history(mut history: FileSystemHistory) {
+    let disk = MountedFileSystem::for_tests("id", "/", 1);
+    black_box(GrowthRates::from_history(history.samples_at(0)).forecast(&disk.usage));
+    history.record(&[disk], history.last_time().unwrap_or_default());
 }
 
 /// Returns the envelope that begins at `start`. Its end is found by searching for its hash.
@@ -138,6 +155,7 @@ pub fn fuzz_stored_file(input: &[u8]) -> bool {
                 .issue(1, std::time::Duration::from_secs(1), std::time::SystemTime::now())
                 .is_ok()
         }),
+        b"GLNC-FSH" => open(input).map(use_file_system_history).is_some(),
         b"GLNC-WEB" => open::<TokenSecrets>(input).is_some(),
         b"GLNC-DKS" => {
             let machine = Arc::new(Mutex::new(SimulatedMachine::new(0, &["/state"])));

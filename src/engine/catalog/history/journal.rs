@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use super::clock::ClockStep;
+use crate::base::clock::ClockStep;
 use super::usage::UsageChanges;
 use crate::base::envelope::Stored;
 use crate::base::migration::FirstVersion;

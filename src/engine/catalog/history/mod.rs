@@ -7,7 +7,6 @@
 //! When the wall clock is set, every time in the history moves with it, so each change keeps its age.
 
 mod checkpoint;
-mod clock;
 mod journal;
 #[cfg(test)]
 mod tests;
@@ -19,13 +18,13 @@ use std::time::{Duration, Instant, SystemTime};
 use tracing::warn;
 
 use checkpoint::UsageCheckpoint;
-use clock::{ClockReading, StepDetectingClock};
 pub use journal::HistoryEpoch;
 use journal::{HistoryJournal, MAX_JOURNAL_USAGE_SUMS};
 pub use usage::{UsageChanges, UsageDelta, UsageSumKey};
 
 use super::block::CatalogDamaged;
 use super::snapshot::CatalogSnapshot;
+use crate::base::clock::{ClockReading, StepDetectingClock};
 use crate::base::envelope::{self, Stored, StoredFileError};
 use crate::engine::walk::PosixPermissions;
 

@@ -6,7 +6,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use tempfile::TempDir;
 
-use super::clock::ClockStep;
+use crate::base::clock::ClockStep;
 use super::journal::AGE_TO_EPOCH_LENGTH_RATIO;
 use super::*;
 use crate::testing::seeded_proptest_config;

@@ -192,6 +192,14 @@ impl MountTable {
         Some(hasher.finish())
     }
 
+    /// Returns whether an automounter will unmount this mount once it has not been used for a while.
+    pub fn expires_when_idle(&self, mount: &Mount) -> bool {
+        let parent = self.all_mounts.iter().find(|parent| parent.id == mount.parent_mount_id);
+        let automounter = parent.filter(|parent| parent.is_automount_point());
+        let timeout = automounter.and_then(|automounter| automounter.super_option("timeout="));
+        timeout.is_some_and(|seconds| seconds != "0")
+    }
+
     /// Returns the visible mount at each mount point within `parent`.
     pub fn child_mounts<'a>(&'a self, parent: &'a Mount) -> impl Iterator<Item = &'a Mount> {
         self.child_indexes_by_mount_id
@@ -254,6 +262,11 @@ impl Mount {
 
     pub fn is_automount_point(&self) -> bool {
         self.file_system_type == "autofs"
+    }
+
+    /// Returns whether the whole file system is read-only, and not just this mount of it.
+    pub fn is_file_system_read_only(&self) -> bool {
+        self.super_options.split(',').any(|option| option == "ro")
     }
 
     pub fn is_btrfs(&self) -> bool {

@@ -1,0 +1,55 @@
+//! Estimates how fast a file system is filling, from the history of its used bytes or inodes.
+//!
+//! Only what is used is looked at, never the size or the percentage, so resizing changes no slope.
+//! Two estimators share the work. Each returns nothing unless its evidence is clear, because a false
+//! alarm costs more than a late one.
+//!
+//! | module | its job |
+//! | --- | --- |
+//! | [`long_term`] | Finds the growth per day that remains when cycles and one-off changes are removed. |
+//! | [`short_term`] | Finds growth that has been steady for some hours, and is new. |
+//! | [`daily_changes`] | Reduces a history to one change per day, which cancels any daily cycle. |
+//! | [`statistics`] | Medians, and the Theil-Sen line. |
+
+mod daily_changes;
+mod long_term;
+mod short_term;
+mod statistics;
+mod time_series;
+#[cfg(test)]
+mod tests;
+
+use daily_changes::DailyChanges;
+pub use time_series::Point;
+use time_series::DAY;
+
+/// Recent growth replaces the long-term rate only if it is this many times as fast, since the
+/// long-term rate is the more accurate.
+const MIN_ACCELERATION: f64 = 1.1;
+
+/// Returns by how much the value grows in a day. Returns `None` if it is not growing, or if the
+/// history is too short to tell. The points must be in order of time.
+pub fn growth_per_day(history: &[Point]) -> Option<f64> {
+    let history = time_series::last_period(history, daily_changes::MAX_DAYS as i64 * DAY + DAY);
+    let changes = DailyChanges::of(history);
+    let long_term = long_term::growth_per_day(&changes);
+    let short_term = short_term::growth_per_day(history);
+    let rate = match (long_term, short_term) {
+        (Some(usual), Some(recent)) if recent > usual * MIN_ACCELERATION => recent,
+        _ => long_term.or(short_term)?,
+    };
+    (!is_emptied_repeatedly(history, &changes, rate)).then_some(rate)
+}
+
+/// Returns whether the file system has been emptied at least twice, and to no higher a level lately
+/// than before. This recognises cycles that last neither a day nor a week.
+fn is_emptied_repeatedly(history: &[Point], changes: &DailyChanges, rate: f64) -> bool {
+    if changes.count_falls_larger_than(rate) < 2 {
+        return false;
+    }
+    let (Some(first), Some(last)) = (history.first(), history.last()) else { return false };
+    let middle = first.time.midpoint(last.time);
+    let (earlier, later) = history.split_at(history.partition_point(|point| point.time < middle));
+    let lowest = |points: &[Point]| points.iter().map(|point| point.value).fold(f64::MAX, f64::min);
+    lowest(later) - lowest(earlier) < rate
+}
