@@ -18,7 +18,8 @@ pub struct DangerLimits {
 
 /// Returns the plan of `df`, which lists the fullest file system first.
 pub fn df_plan(selection: FileSystemSelection, limits: DangerLimits) -> Plan {
-    let compare = |op, left, limit: f64| Expr::call(op, [left, Expr::Literal(Value::from_f64(limit))]);
+    let compare =
+        |op, left, limit: f64| Expr::call(op, [left, Expr::Literal(Value::from_f64(limit))]);
     let mut dangers = Vec::new();
     if let Some(percent) = limits.min_percent {
         dangers.push(compare(Op::Ge, fullness_expr(), percent));

@@ -71,7 +71,9 @@ fn each_file_system_is_one_row_that_equals_gnu_df_to_the_byte() {
         let file_system_type = row[2].as_str().unwrap();
         let percent = row[6].as_f64().unwrap().ceil();
         let [size, used, available, inodes, inodes_used] = [3, 4, 5, 7, 8].map(|index| &row[index]);
-        let own = format!("{file_system_type} {size} {used} {available} {percent}% {inodes} {inodes_used}");
+        let own = format!(
+            "{file_system_type} {size} {used} {available} {percent}% {inodes} {inodes_used}"
+        );
         assert_eq!(own, gnu);
     }
 }
@@ -95,8 +97,10 @@ fn a_file_system_that_another_covers_does_not_get_its_figures() {
 #[test]
 fn a_file_system_that_is_out_of_inodes_comes_first_and_the_table_says_why() {
     let tree = private_tree(&[]);
-    let _mounts =
-        [mount_tmpfs(&tree, "bytes", "size=1m"), mount_tmpfs(&tree, "few", "size=1m,nr_inodes=100")];
+    let _mounts = [
+        mount_tmpfs(&tree, "bytes", "size=1m"),
+        mount_tmpfs(&tree, "few", "size=1m,nr_inodes=100"),
+    ];
     tree.write("bytes/file", 512 << 10);
     for number in 0..98 {
         tree.write(format!("few/{number}"), 0);
@@ -138,7 +142,10 @@ fn mounts_that_hang_are_named_and_cost_one_thread_each() {
         assert_eq!(mounts_within(&tree, &run.json()["rows"]), json!(["healthy"]));
         assert_eq!(run.json()["complete"], false);
         for name in ["one", "two", "three"] {
-            assert_contains_all(&run.stderr, &[&format!("/{name}: the file system is not responding")]);
+            assert_contains_all(
+                &run.stderr,
+                &[&format!("/{name}: the file system is not responding")],
+            );
         }
         node.run(&["df", &tree.path_of(&format!("one/{round}"))]).expect_exit(1);
     }
@@ -155,7 +162,11 @@ fn an_export_that_two_nodes_mount_is_one_row_unless_its_figures_differ() {
     let tree = private_tree(&[("root/file", 1)]);
     let _servers = [mount_tmpfs(&tree, "small", "size=1m"), mount_tmpfs(&tree, "large", "size=2m")];
     let mount_export = |backing: &str, point: &str, source: &str| {
-        Mount::fuse(&tree.path_of(backing), &tree.mkdir(point), &["-o", &format!("fsname={source}")])
+        Mount::fuse(
+            &tree.path_of(backing),
+            &tree.mkdir(point),
+            &["-o", &format!("fsname={source}")],
+        )
     };
     let _mounts = [
         mount_export("small", "home", "filer:/home"),
@@ -207,15 +218,18 @@ fn the_history_follows_a_disk_to_another_device_and_mount_point() {
     let first_mounts = ["ext4", "xfs", "btrfs"]
         .map(|name| mount_new_image(&tree, name, &[&format!("mkfs.{name}")]));
     let sample_times = |node: &Node, point: &str| {
-        let rows = node.rows(&["query", "SELECT time FROM filesystem_history", &tree.path_of(point)]);
+        let rows =
+            node.rows(&["query", "SELECT time FROM filesystem_history", &tree.path_of(point)]);
         rows.as_array().unwrap().clone()
     };
     let node = NodeSetup::new("alpha", &[&tree.path_of("root")]).start();
-    let first_time = eventually("a sample is taken", || sample_times(&node, "xfs").first().cloned());
+    let first_time =
+        eventually("a sample is taken", || sample_times(&node, "xfs").first().cloned());
     drop(first_mounts);
 
     let _new_disk = mount_new_image(&tree, "other", &["mkfs.xfs"]);
-    let _new_disk_at_old_point = Mount::new(&["--bind", &tree.path_of("other")], &tree.path_of("xfs"));
+    let _new_disk_at_old_point =
+        Mount::new(&["--bind", &tree.path_of("other")], &tree.path_of("xfs"));
     let setup = node.stop();
     let _moved = ["ext4", "xfs", "btrfs"].map(|name| {
         let image = tree.path_of(&format!("{name}.img"));
@@ -227,7 +241,8 @@ fn the_history_follows_a_disk_to_another_device_and_mount_point() {
     });
     let node = setup.start();
 
-    let of_new_disk = eventually("a sample is taken", || sample_times(&node, "xfs").first().cloned());
+    let of_new_disk =
+        eventually("a sample is taken", || sample_times(&node, "xfs").first().cloned());
     assert_ne!(of_new_disk, first_time);
     for point in ["moved ext4", "moved xfs", "moved btrfs"] {
         assert_eq!(sample_times(&node, point)[0], first_time, "{point}");

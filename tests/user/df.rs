@@ -152,9 +152,8 @@ fn a_damaged_history_is_replaced_and_one_from_a_newer_version_is_left_untouched(
 
 #[test]
 fn flags_that_cannot_work_are_refused_with_the_reason() {
-    let refusal = |flags: &[&str]| {
-        CommandOutput::of(glance(&["df", "--local"]).args(flags)).expect_error()
-    };
+    let refusal =
+        |flags: &[&str]| CommandOutput::of(glance(&["df", "--local"]).args(flags)).expect_error();
 
     assert_contains_all(&refusal(&["--above", "90"]), &["like '90%'"]);
     assert_contains_all(&refusal(&["--history"]), &["needs a node", "start glanced"]);

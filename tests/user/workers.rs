@@ -19,8 +19,14 @@ fn any_node_lists_the_workers_of_every_node_and_names_one_that_is_down() {
     assert_eq!(columns, json!(expected));
     for (node_name, root) in [("alpha", tree.path_of("one")), ("beta", tree.path_of("two"))] {
         let root_workers = ["catalog", "summary", "similarity"].map(|job| format!("{job} {root}"));
-        let node_workers =
-            ["network driver", "hierarchy driver", "store resync", "store scrub", "file system sampler"].map(String::from);
+        let node_workers = [
+            "network driver",
+            "hierarchy driver",
+            "store resync",
+            "store scrub",
+            "file system sampler",
+        ]
+        .map(String::from);
         for worker_name in root_workers.iter().chain(&node_workers) {
             let row = worker_row(&alpha, node_name, worker_name).expect(worker_name);
             assert!(row[2] == "idle" || row[2] == "busy", "{row}");

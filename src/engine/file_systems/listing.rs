@@ -153,7 +153,10 @@ pub(super) fn list_unattended(
 type MountFilter<'a> = &'a dyn Fn(&Mount, &MountTable) -> bool;
 
 /// Lists the file systems that hold the request's paths or, if it has none, those that are wanted.
-fn list_wanted(request: &FileSystemRequest, is_wanted: MountFilter<'_>) -> Result<FileSystemListing, QueryError> {
+fn list_wanted(
+    request: &FileSystemRequest,
+    is_wanted: MountFilter<'_>,
+) -> Result<FileSystemListing, QueryError> {
     let mount_table = MountTable::read().map_err(|error| {
         let reason = describe_io_error(&error);
         QueryError::Failed(format!("cannot read the mount table: {reason}; mount /proc"))

@@ -85,7 +85,8 @@ impl FileSystemMonitor {
 
     pub fn forecast_of(&self, mounted: &MountedFileSystem) -> Forecast {
         let latest = self.latest.lock().clone();
-        let sampled = latest.position_of(mounted).and_then(|position| latest.sampled.get(&position));
+        let sampled =
+            latest.position_of(mounted).and_then(|position| latest.sampled.get(&position));
         sampled.map(|sampled| sampled.rates.forecast(&mounted.usage)).unwrap_or_default()
     }
 

@@ -22,7 +22,7 @@ use crate::engine::executor::{Executor, QueryShare};
 use crate::engine::walk::{WalkControl, to_absolute_path};
 use crate::frontend::output::{
     ColumnHeading, Footer, OutputFormat, Printer, RunningEstimateFormatter, check_stdout_is_open,
-    print_escaped_to_stderr,
+    df, print_escaped_to_stderr,
 };
 use crate::frontend::request::{QueryCommand, similar};
 use crate::query::hints::QueryHint;
@@ -93,6 +93,11 @@ pub fn run(
         plan.output_columns.extend(shorthand::output_columns(similar::EXPLANATION_COLUMNS));
         headings.push(ColumnHeading::new("why", ValueType::Text));
     }
+    let is_df_table = matches!(command, QueryCommand::Df(args) if !args.why && !args.history)
+        && matches!(format, OutputFormat::Table { .. });
+    if is_df_table {
+        headings = df::headings_for_people();
+    }
     let plan = Arc::new(plan);
     let mut printer = Printer::new(format, headings.clone(), &global.output, zone)?;
     printer.rows_to_skip = plan.offset as usize;
@@ -134,6 +139,9 @@ pub fn run(
         for row in &mut answer.rows {
             similar::add_similarity_explanation_cell(row, reference);
         }
+    }
+    if is_df_table {
+        answer.rows = df::rows_for_people(&answer.rows, &plan);
     }
     let footer = Footer {
         ran_without_daemon: is_local,

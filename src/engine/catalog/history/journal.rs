@@ -8,8 +8,8 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::clock::ClockStep;
 use super::usage::UsageChanges;
+use crate::base::clock::ClockStep;
 use crate::base::envelope::Stored;
 use crate::base::migration::FirstVersion;
 use crate::engine::walk::PosixPermissions;

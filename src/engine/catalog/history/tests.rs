@@ -6,9 +6,9 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use tempfile::TempDir;
 
-use crate::base::clock::ClockStep;
 use super::journal::AGE_TO_EPOCH_LENGTH_RATIO;
 use super::*;
+use crate::base::clock::ClockStep;
 use crate::testing::seeded_proptest_config;
 
 const MINUTE: Duration = Duration::from_secs(60);

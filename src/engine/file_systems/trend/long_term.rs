@@ -84,7 +84,8 @@ impl<'a> Window<'a> {
 
         let noise = self.noise_between_weeks().unwrap_or(Noise::of(&usual)?);
         let standard_error = noise.deviation / (usual.len() as f64).sqrt();
-        let is_significant = rate > standard_deviation(&usual)? * MIN_RATE_PER_DEVIATION && rate > standard_error * noise.critical_t_value()?;
+        let is_significant = rate > standard_deviation(&usual)? * MIN_RATE_PER_DEVIATION
+            && rate > standard_error * noise.critical_t_value()?;
         let slow_week = quantile(weekly_rates.iter().copied(), 0.2)?;
         let has_held = slow_week.min(weekly_rates[0]) > rate / 2.0 && !self.has_stopped(rate);
         (is_significant && has_held).then_some(Estimate { rate, standard_error })
@@ -139,7 +140,11 @@ impl<'a> Window<'a> {
             return excess > 0.0;
         }
         // A tie is settled in the same way.
-        if excess > 0.0 { recurrence_count * 2 <= week_count } else { recurrence_count * 2 < week_count }
+        if excess > 0.0 {
+            recurrence_count * 2 <= week_count
+        } else {
+            recurrence_count * 2 < week_count
+        }
     }
 
     /// Returns how far a day and its two neighbours exceed the median in one direction. A sudden
@@ -167,7 +172,8 @@ impl<'a> Window<'a> {
 
     /// Returns whether nothing has changed for two days on which growth was to be expected.
     fn has_stopped(&self, rate: f64) -> bool {
-        let is_flat = |day: usize| self.changes.get(day).is_some_and(|change| change.abs() < rate / 4.0);
+        let is_flat =
+            |day: usize| self.changes.get(day).is_some_and(|change| change.abs() < rate / 4.0);
         let is_unexpectedly_flat = |day: usize| {
             let week_before = self.changes.get(day + DAYS_PER_WEEK);
             is_flat(day) && week_before.is_none_or(|change| change > rate * 0.75)

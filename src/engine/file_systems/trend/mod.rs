@@ -15,13 +15,13 @@ mod daily_changes;
 mod long_term;
 mod short_term;
 mod statistics;
-mod time_series;
 #[cfg(test)]
 mod tests;
+mod time_series;
 
 use daily_changes::DailyChanges;
-pub use time_series::Point;
 use time_series::DAY;
+pub use time_series::Point;
 
 /// Recent growth replaces the long-term rate only if it is this many times as fast, since the
 /// long-term rate is the more accurate.

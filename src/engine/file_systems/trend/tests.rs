@@ -149,7 +149,8 @@ type HistoryKind = (&'static str, fn(&mut HistoryBuilder) -> &mut HistoryBuilder
 /// Asserts that at most this share of the histories of each kind gets a forecast that `is_right`
 /// refuses.
 fn check(kinds: &[HistoryKind], allowed_share: f64, is_right: fn(Option<f64>) -> bool) {
-    let seeds: u64 = std::env::var("GLANCE_FORECAST_SEEDS").map_or(20, |count| count.parse().unwrap());
+    let seeds: u64 =
+        std::env::var("GLANCE_FORECAST_SEEDS").map_or(20, |count| count.parse().unwrap());
     let mut failures = Vec::new();
     for (name, add_ingredients) in kinds {
         let mut wrong = Vec::new();
@@ -183,10 +184,14 @@ fn a_steady_fill_is_forecast_within_a_tenth() {
         ("steady", |history| history.lasting(1.1, 40.0).steady()),
         ("steady, briefly", |history| history.lasting(1.1, 5.0).steady().noise(0.015)),
         ("steady with noise", |history| history.lasting(7.0, 40.0).steady().noise(0.5)),
-        ("steady at a varying rate", |history| history.lasting(8.0, 40.0).steady().random_walk(0.07)),
+        ("steady at a varying rate", |history| {
+            history.lasting(8.0, 40.0).steady().random_walk(0.07)
+        }),
         ("a backup each night", |history| history.lasting(5.0, 40.0).add(f64::floor)),
         ("on working days only", |history| {
-            history.lasting(15.0, 40.0).add(|day| (day / 7.0).floor() * 7.0 + (day % 7.0).min(5.0) * 1.4)
+            history
+                .lasting(15.0, 40.0)
+                .add(|day| (day / 7.0).floor() * 7.0 + (day % 7.0).min(5.0) * 1.4)
         }),
         ("steady with gaps", |history| history.lasting(14.0, 40.0).steady().noise(0.1).with_gaps()),
         ("steady for some hours", |history| {
@@ -203,10 +208,16 @@ fn a_steady_fill_is_forecast_within_a_tenth() {
 #[test]
 fn a_steady_fill_is_nearly_always_found_beneath_cycles_and_one_off_changes() {
     let kinds: &[HistoryKind] = &[
-        ("with a daily cycle", |history| history.lasting(8.0, 40.0).steady().cycle(1.0, 10.0).noise(0.1)),
-        ("with a weekly cycle", |history| history.lasting(21.0, 40.0).steady().cycle(7.0, 20.0).noise(0.1)),
+        ("with a daily cycle", |history| {
+            history.lasting(8.0, 40.0).steady().cycle(1.0, 10.0).noise(0.1)
+        }),
+        ("with a weekly cycle", |history| {
+            history.lasting(21.0, 40.0).steady().cycle(7.0, 20.0).noise(0.1)
+        }),
         ("with copies", |history| history.lasting(14.0, 40.0).steady().one_offs(3, 1.0).noise(0.1)),
-        ("with a deletion", |history| history.lasting(16.0, 40.0).steady().one_offs(1, -1.0).noise(0.1)),
+        ("with a deletion", |history| {
+            history.lasting(16.0, 40.0).steady().one_offs(1, -1.0).noise(0.1)
+        }),
         ("with bursts", |history| history.lasting(14.0, 40.0).steady().bursts().noise(0.1)),
     ];
 
@@ -226,7 +237,9 @@ fn what_is_not_filling_gets_no_forecast() {
         ("a daily cycle", |history| history.lasting(0.1, 40.0).cycle(1.0, 30.0).noise(0.1)),
         ("a weekly cycle", |history| history.lasting(8.0, 40.0).cycle(7.0, 30.0).noise(0.1)),
         ("one copy", |history| history.lasting(0.1, 40.0).one_offs(1, 1.0).noise(0.1)),
-        ("copies and deletions", |history| history.lasting(7.0, 40.0).one_offs(3, 1.0).one_offs(3, -1.0)),
+        ("copies and deletions", |history| {
+            history.lasting(7.0, 40.0).one_offs(3, 1.0).one_offs(3, -1.0)
+        }),
         ("bursts", |history| history.lasting(0.1, 40.0).bursts().noise(0.1)),
     ];
 
@@ -238,10 +251,17 @@ fn chance_is_seldom_taken_for_growth() {
     let kinds: &[HistoryKind] = &[
         ("noise", |history| history.lasting(0.1, 40.0).noise(1.0)),
         ("a random walk", |history| history.lasting(0.1, 40.0).random_walk(1.0)),
-        ("emptied every 2 to 14 days", |history| history.lasting(30.0, 40.0).sawtooth(2.0, 14.0).noise(0.01)),
+        ("emptied every 2 to 14 days", |history| {
+            history.lasting(30.0, 40.0).sawtooth(2.0, 14.0).noise(0.01)
+        }),
         ("copies", |history| history.lasting(7.0, 40.0).one_offs(5, 1.0).noise(0.1)),
         ("a copy and cycles", |history| {
-            history.lasting(15.0, 40.0).cycle(1.0, 10.0).cycle(7.0, 30.0).one_offs(1, 1.0).noise(0.1)
+            history
+                .lasting(15.0, 40.0)
+                .cycle(1.0, 10.0)
+                .cycle(7.0, 30.0)
+                .one_offs(1, 1.0)
+                .noise(0.1)
         }),
         ("both cycles, with gaps", |history| {
             history.lasting(15.0, 40.0).cycle(1.0, 10.0).cycle(7.0, 30.0).noise(0.1).with_gaps()
