@@ -108,7 +108,12 @@ impl ExprCompiler<'_> {
         let regex = postgres_regex::compile(&pattern, &flags)
             .map_err(|error| CompileError::at_span(written_pattern.span(), error))?;
         self.add_hints(hints::for_translated_regex(regex.text()));
-        Ok(TypedExpr::boolean(Expr::MatchesRegex(Box::new(text.expr), regex)))
+        Ok(TypedExpr::boolean(match text.expr {
+            Expr::Literal(constant) => {
+                Expr::Literal(constant.as_text().map(|text| regex.matches(text)).into())
+            }
+            varying => Expr::MatchesRegex(Box::new(varying), regex),
+        }))
     }
 
     pub fn compile_label(&mut self, written: &[&ast::Expr]) -> Result<TypedExpr> {
