@@ -51,3 +51,46 @@ groups:
         labels: { severity: info }
         annotations:
           summary: "Half of all queries take over 10 s. Are there roots without a catalog?"
+  # A read-only file system cannot fill, and an image such as a snap is always 100% full.
+  - name: glance-file-systems
+    rules:
+      - alert: GlanceFileSystemNearlyFull
+        expr: >-
+          glance_filesystem_used_bytes / (glance_filesystem_used_bytes + glance_filesystem_available_bytes) > 0.9
+          and glance_filesystem_read_only == 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.mount }} on {{ $labels.instance }} is {{ $value | humanizePercentage }} full. `glance df --why` says why."
+      - alert: GlanceFileSystemFull
+        expr: >-
+          glance_filesystem_used_bytes / (glance_filesystem_used_bytes + glance_filesystem_available_bytes) > 0.98
+          and glance_filesystem_read_only == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.mount }} on {{ $labels.instance }} is {{ $value | humanizePercentage }} full. `glance writers` shows who is filling it."
+      - alert: GlanceFileSystemLowOnInodes
+        expr: glance_filesystem_inodes_used / (glance_filesystem_inodes > 0) > 0.9 and glance_filesystem_read_only == 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.mount }} on {{ $labels.instance }} has used {{ $value | humanizePercentage }} of its inodes. `glance du --inodes` shows where."
+      - alert: GlanceFileSystemOutOfInodes
+        expr: glance_filesystem_inodes_used / (glance_filesystem_inodes > 0) > 0.98 and glance_filesystem_read_only == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.mount }} on {{ $labels.instance }} has used {{ $value | humanizePercentage }} of its inodes. `glance du --inodes` shows where."
+      - alert: GlanceFileSystemFillingUp
+        expr: glance_filesystem_time_left_seconds < 7 * 86400 and glance_filesystem_read_only == 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.mount }} on {{ $labels.instance }} will run out of space or inodes in {{ $value | humanizeDuration }}. `glance growth` shows what grows."
+      - alert: GlanceFileSystemNotResponding
+        expr: glance_filesystem_responding == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.mount }} on {{ $labels.instance }} hangs or fails, so nobody knows how full it is."

@@ -13,6 +13,7 @@ mod disks;
 mod entry_columns;
 mod file_systems;
 mod identity;
+mod metrics;
 mod mounts;
 mod nested_roots;
 mod package;

@@ -68,10 +68,10 @@ fn promtool_accepts_the_metrics_and_the_rules_use_only_those() {
         .expect_exit(0);
     let words = include_str!("../../deploy/prometheus/alerts.yml")
         .split(|c: char| !c.is_alphanumeric() && c != '_');
-    assert_contains_all(
-        &metrics,
-        &Vec::from_iter(words.filter(|word| word.starts_with("glance_"))),
-    );
+    // A new node has no history, and so no forecast.
+    let is_exported =
+        |word: &&str| word.starts_with("glance_") && *word != "glance_filesystem_time_left_seconds";
+    assert_contains_all(&metrics, &Vec::from_iter(words.filter(is_exported)));
 }
 
 #[test]

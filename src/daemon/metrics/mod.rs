@@ -1,13 +1,18 @@
 //! The metrics that Prometheus scrapes. Each node reports only its own figures, so that a sum over
-//! all nodes counts nothing twice.
+//! all nodes counts nothing twice. A scrape calls no other member.
+
+mod file_systems;
+mod scrape;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
 use futures::future::join_all;
-use prometheus::{GaugeVec, Histogram, HistogramOpts, IntCounterVec, Opts, Registry, TextEncoder};
+use prometheus::{Histogram, HistogramOpts, IntCounterVec, Opts, Registry, TextEncoder};
 
+use self::file_systems::add_file_system_gauges;
+use self::scrape::{ScrapeRegistry, to_label_value};
 use crate::coordinator::{CurrentExecutor, LocalQueryRunner, ReplySink, StatusCollector};
 use crate::engine::executor::{QueryPathInRoot, QueryShare};
 use crate::engine::summary::NodePruningFilter;
@@ -78,7 +83,12 @@ impl Metrics {
         let scrape = ScrapeRegistry(Registry::new());
         scrape.0.register(Box::new(self.query_duration.clone()))?;
         scrape.0.register(Box::new(self.summary_pruning_counters.clone()))?;
-        tokio::try_join!(self.add_usage_gauges(&scrape), self.add_status_gauges(&scrape))?;
+        let monitor = self.sources.executor.get().file_system_monitor.clone();
+        tokio::try_join!(
+            self.add_usage_gauges(&scrape),
+            self.add_status_gauges(&scrape),
+            add_file_system_gauges(&scrape, monitor),
+        )?;
         let store = &self.sources.store;
         scrape.add_gauge(
             "store_copies_missing",
@@ -185,26 +195,4 @@ fn add_own_status_gauges(scrape: &ScrapeRegistry, status: &NodeStatus) -> Result
         disk_healthy.with_label_values(&[path]).set(disk.warning.is_none().into());
     }
     Ok(())
-}
-
-/// The metrics of one scrape. Gauges are created anew each time, so that the series of a root, an
-/// owner or a disk that has gone disappear.
-struct ScrapeRegistry(Registry);
-
-impl ScrapeRegistry {
-    fn add_gauge_family(&self, name: &str, help: &str, labels: &[&str]) -> Result<GaugeVec> {
-        let family = GaugeVec::new(Opts::new(format!("glance_{name}"), help), labels)?;
-        self.0.register(Box::new(family.clone()))?;
-        Ok(family)
-    }
-
-    fn add_gauge(&self, name: &str, help: &str, value: f64) -> Result<()> {
-        self.add_gauge_family(name, help, &[])?.with_label_values::<&str>(&[]).set(value);
-        Ok(())
-    }
-}
-
-/// Converts a path or a name to a label value, escaping it if it is not UTF-8.
-fn to_label_value(text: &[u8]) -> String {
-    str::from_utf8(text).map_or_else(|_| text.escape_ascii().to_string(), Into::into)
 }
