@@ -87,11 +87,13 @@ fn a_node_looks_beyond_its_roots_and_hides_only_the_names_that_it_excludes() {
 
     assert_eq!(rows.len(), 3, "{rows:?}");
     assert_eq!(row_with_path(&rows, "(excluded)").unwrap()["pid"], secret_writer.pid());
-    eventually("both nodes list the file", || {
-        let rows = writers(&[&outside]).rows();
-        let nodes = rows.as_array().unwrap().iter().map(|row| row[0].clone()).collect();
-        (sorted(nodes) == json!(["alpha", "beta"])).then_some(())
-    });
+
+    // Both nodes see every process of this machine, and yet each file is listed once.
+    let of_beta = tree.path_of("other/file");
+    let _beta_writer = BackgroundProcess::writing_to(File::create(&of_beta).unwrap());
+    let rows = rows_once_listed(&[&appended, &outside, &of_beta], || writers(&[tree.root_path()]));
+    assert!(!json!(rows).to_string().contains("secret"), "{rows:?}");
+    assert_eq!(row_with_path(&rows, &of_beta).unwrap()["node"], "beta");
     writers(&[&tree.path_of("absent")]).expect_error();
 }
 

@@ -5,6 +5,7 @@
 //! with a list of the file systems that each node is to leave out.
 
 mod assignment;
+mod same_machine;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -32,6 +33,11 @@ pub async fn query_records(
     let mut merged = match plan.source.file_system_selection() {
         Some(selection) if members.len() > 1 => {
             query.run_in_two_rounds(plan.clone(), selection, members).await?
+        }
+        // With `NODE:/path`, the user has said which node is to answer.
+        _ if matches!(plan.source, Source::Writers(_)) && plan.path_nodes.is_empty() => {
+            let shares = same_machine::shares_of_growing_files(members, router.peers.local_id);
+            query.run_round(plan.clone(), members, &shares, PartialResult::new(&plan)).await?
         }
         _ => {
             let empty = PartialResult::new(&plan);

@@ -63,7 +63,7 @@ impl Executor {
             Source::UsedSpaceCauses(selection) => {
                 used_space_causes::run(self, *selection, plan, control)
             }
-            Source::Writers(source) => writers::run(self, source, plan, control),
+            Source::Writers(source) => writers::run(self, source, plan, share, control),
             Source::Entries(_) if plan.reads_column_where(Column::is_directory_total) => {
                 directory_totals::run(self, plan, share, control)
             }

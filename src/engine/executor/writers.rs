@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use super::changed_files::ChangedFileSearch;
 use super::machine::Executor;
+use super::share::QueryShare;
+use crate::base::path;
 use crate::engine::processes::Process;
 use crate::engine::walk::{HANG_TIMEOUT, WalkControl};
 use crate::engine::writers::{
@@ -26,12 +28,13 @@ pub fn run(
     executor: &Executor,
     source: &WritersSource,
     plan: &Arc<Plan>,
+    share: &QueryShare,
     control: &mut WalkControl<'_>,
 ) -> Result<PartialResult, QueryError> {
     source.validate().map_err(|error| QueryError::Failed(error.to_string()))?;
     let node = &executor.node_name;
-    let viewer = executor.operator_policy.viewer_unless_operator(plan.unprivileged_caller.as_ref());
-    let viewer = viewer.as_ref();
+    let viewer = executor.viewer_of(plan);
+    let viewer = viewer.as_deref();
 
     let mut scope = scope_without_paths(executor, plan);
     let path_timeout = match plan.budget.timeout {
@@ -54,7 +57,7 @@ pub fn run(
         let mut changed_files = ChangedFileSearch::new(executor, plan, &scope, viewer, is_stopped);
         let outcome = watch_files(&request, &mut changed_files);
         add_warnings(&mut report, &outcome, changed_files.is_incomplete);
-        for file in &outcome.growing_files {
+        for file in outcome.growing_files.iter().filter(|file| is_in_share(file, share)) {
             if let Some(path) = scope.path_to_show(&file.paths, file.file_system_device) {
                 records.push(to_record(node, path, file));
             }
@@ -83,6 +86,15 @@ fn scope_without_paths<'a>(executor: &'a Executor, plan: &Plan) -> WatchScope<'a
         scope.omitted_files.extend_from_slice(&executor.excludes);
     }
     scope
+}
+
+/// Returns whether this node answers for a file. Nodes that run on one machine divide its files by
+/// their roots.
+fn is_in_share(file: &GrowingFile, share: &QueryShare) -> bool {
+    let (QueryShare::AllBut(parts) | QueryShare::Only(parts)) = share;
+    let is_in_a_part =
+        |file_path: &Vec<u8>| parts.iter().any(|part| path::is_within(file_path, &part.root_path));
+    file.paths.iter().any(is_in_a_part) == matches!(share, QueryShare::Only(_))
 }
 
 fn add_warnings(report: &mut NodeReport, outcome: &WatchOutcome, may_lack_closed_files: bool) {

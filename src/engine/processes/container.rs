@@ -15,7 +15,7 @@ pub fn container_of(proc_dir: &str) -> Option<String> {
 }
 
 /// Returns the innermost container that a line of `/proc/PID/cgroup` names.
-fn container_in_cgroup_line(line: &str) -> Option<String> {
+pub(super) fn container_in_cgroup_line(line: &str) -> Option<String> {
     let cgroup_path = line.splitn(3, ':').nth(2)?;
     cgroup_path.rsplit('/').find_map(container_in_cgroup_name).map(String::from)
 }

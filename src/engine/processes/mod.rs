@@ -15,6 +15,8 @@
 
 mod container;
 mod file_status;
+#[cfg(any(test, feature = "lab"))]
+pub mod fuzz;
 mod gaps;
 mod locator;
 mod overlay;

@@ -68,7 +68,7 @@ fn has_same_size(left: &StatVfs, right: &StatVfs) -> bool {
 
 /// Returns the value of the option `upperdir`, which a read-only overlay lacks. The value may hold
 /// commas, so it ends only at the option that the kernel always lists next.
-fn upper_dir_option(super_options: &str) -> Option<String> {
+pub(super) fn upper_dir_option(super_options: &str) -> Option<String> {
     let (_, rest) = super_options.split_once(",upperdir=")?;
     let (dir, _) = rest.split_once(",workdir=")?;
     Some(dir.replace("\\,", ",").replace("\\:", ":"))

@@ -187,7 +187,7 @@ impl DescriptorInfo {
         info.ok_or_else(|| io::ErrorKind::InvalidData.into())
     }
 
-    fn parse(text: &str) -> Option<Self> {
+    pub fn parse(text: &str) -> Option<Self> {
         let flags = i32::from_str_radix(field_value(text, "flags")?, 8).ok()?;
         let access_mode = flags & libc::O_ACCMODE;
         Some(Self {

@@ -52,7 +52,8 @@ pub struct OpenFile {
     pub holders: Vec<Holder>,
     /// A link in `/proc` through which the file can be opened while its holder keeps it.
     pub proc_link: String,
-    is_on_overlay: bool,
+    /// Whether the file was opened through an overlay, which gives it an identity of its own.
+    pub is_on_overlay: bool,
 }
 
 /// A process that holds a file.

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use foldhash::HashMap;
 
 use super::measurement::{BlockCounting, MeasuredFile, Measurement};
+use crate::base::path;
 use crate::engine::processes::{FileId, FileStatus, OpenFile, Process};
 
 /// The kernel stamps a new file from a clock that may be behind by one tick, which is at most this.
@@ -27,7 +28,23 @@ pub struct GrowingFile {
 /// Identifies a file over time. A new file may get the inode of one that was just deleted.
 type FileKey = (FileId, Option<SystemTime>);
 
+/// What a file of an overlay has in common with its copy in the upper layer.
+#[derive(PartialEq, Eq, Hash)]
+struct UpperLayerKey {
+    file_system_device: u64,
+    name: Vec<u8>,
+    birth_time: Option<SystemTime>,
+}
+
+impl UpperLayerKey {
+    fn new(path: &[u8], file_system_device: u64, status: &FileStatus) -> Self {
+        let name = path[path::file_name_offset(path)..].to_vec();
+        Self { file_system_device, name, birth_time: status.birth_time }
+    }
+}
+
 struct TrackedFile {
+    /// At least one path.
     paths: Vec<Vec<u8>>,
     file_system_device: u64,
     block_counting: BlockCounting,
@@ -45,9 +62,9 @@ pub struct FileTracker {
     pub start_time: SystemTime,
     current_sample: u32,
     files: HashMap<FileKey, TrackedFile>,
-    /// The open file that each path led to. A file of an overlay has two identities, and only its
-    /// path shows that they are one file.
-    open_file_by_path: HashMap<Vec<u8>, FileKey>,
+    /// The files that are open through an overlay. Each has a second identity in the upper layer,
+    /// under which a search by path finds it.
+    overlay_files: HashMap<UpperLayerKey, FileKey>,
     /// How many bytes each process had written when it was first seen.
     first_written_bytes_by_pid: HashMap<u32, u64>,
 }
@@ -59,7 +76,7 @@ impl FileTracker {
             start_time: SystemTime::now(),
             current_sample: 0,
             files: HashMap::default(),
-            open_file_by_path: HashMap::default(),
+            overlay_files: HashMap::default(),
             first_written_bytes_by_pid: HashMap::default(),
         }
     }
@@ -71,10 +88,9 @@ impl FileTracker {
     /// Records a file that processes have open for writing.
     pub fn record_open_file(&mut self, file: OpenFile, measured: MeasuredFile) {
         let key = key_of(&measured.status);
-        if !measured.status.is_deleted {
-            for path in &file.local_paths {
-                self.open_file_by_path.insert(path.clone(), key);
-            }
+        if file.is_on_overlay {
+            let upper_key = UpperLayerKey::new(&file.path, file.file_system_device, &file.status);
+            self.overlay_files.insert(upper_key, key);
         }
         let writers: Vec<_> = file.holders.into_iter().map(|holder| holder.process).collect();
         for process in &writers {
@@ -89,10 +105,9 @@ impl FileTracker {
 
     /// Records a file that was found by its path.
     pub fn record_file_at_path(&mut self, real_path: Vec<u8>, measured: MeasuredFile) {
-        let key = match self.open_file_by_path.get(&real_path) {
-            Some(&open_key) if is_same_file(open_key, &measured.status) => open_key,
-            _ => key_of(&measured.status),
-        };
+        let upper_key =
+            UpperLayerKey::new(&real_path, measured.file_system_device, &measured.status);
+        let key = self.overlay_files.get(&upper_key).copied().unwrap_or(key_of(&measured.status));
         let current_sample = self.current_sample;
         // The first measurement of a sample stands, since a later one may be by another hard link.
         if self.files.get(&key).is_some_and(|tracked| tracked.last_sample == current_sample) {
@@ -151,16 +166,15 @@ impl FileTracker {
             process.written_bytes.unwrap_or_default().saturating_sub(first.unwrap_or_default())
         };
         let mut growing = Vec::new();
-        for (key, mut file) in self.files {
+        for mut file in self.files.into_values() {
             let growth = file.last.growth_since(file.first, file.block_counting);
             let span = file.last.taken_at - file.first.taken_at;
-            let is_alias_of_open_file = file.writers.is_empty()
-                && file
-                    .paths
-                    .iter()
-                    .filter_map(|path| self.open_file_by_path.get(path))
-                    .any(|&open_key| open_key != key && is_same_file(open_key, &file.status));
-            if growth == 0 || span.is_zero() || is_alias_of_open_file {
+            // A file may have been found in an upper layer before a container opened it.
+            let upper_key =
+                UpperLayerKey::new(&file.paths[0], file.file_system_device, &file.status);
+            let is_duplicate =
+                file.writers.is_empty() && self.overlay_files.contains_key(&upper_key);
+            if growth == 0 || span.is_zero() || is_duplicate {
                 continue;
             }
             // In a tie the later process wins, since a child inherits descriptors from its shell.
@@ -180,11 +194,4 @@ impl FileTracker {
 
 fn key_of(status: &FileStatus) -> FileKey {
     (status.id, status.birth_time)
-}
-
-/// Returns whether the file that is now at the path of an open file is that file, seen through an
-/// overlay or in its upper layer. A file that has replaced it would be on the same device.
-fn is_same_file((open_id, open_birth_time): FileKey, at_path: &FileStatus) -> bool {
-    let has_same_place = open_id == at_path.id || open_id.device != at_path.id.device;
-    has_same_place && open_birth_time == at_path.birth_time
 }
