@@ -77,7 +77,8 @@ pub struct Execution<'a> {
     pub path_resolution_deadline: Option<Instant>,
     /// What the catalogs have answered so far.
     pub catalog_partial_results: CatalogPartialResults<'a>,
-    excludes: Vec<Pattern>,
+    /// The node's and the plan's exclusions, spelt as they apply beneath the start directories.
+    pub excludes: Vec<Pattern>,
     /// For each start directory, the view of the catalog that covers it, if there is one.
     catalog_view_per_start_dir: Vec<Option<CatalogView>>,
 }

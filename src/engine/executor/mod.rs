@@ -60,9 +60,7 @@ impl Executor {
         match &plan.source {
             Source::FileSystems(_) => file_systems::run(self, plan, share, control),
             Source::FileSystemHistory(_) => file_system_history::run(self, plan, share, control),
-            Source::UsedSpaceCauses(selection) => {
-                used_space_causes::run(self, *selection, plan, control)
-            }
+            Source::UsedSpaceCauses(_) => used_space_causes::run(self, plan, share, control),
             Source::Writers(source) => writers::run(self, source, plan, share, control),
             Source::Entries(_) if plan.reads_column_where(Column::is_directory_total) => {
                 directory_totals::run(self, plan, share, control)

@@ -20,6 +20,7 @@ use super::{member_names, pasted_paths};
 use crate::daemon::config::{compile_cluster_exclusions, compile_exclusions, default_node_name};
 use crate::engine::executor::{Executor, QueryShare};
 use crate::engine::walk::{WalkControl, to_absolute_path};
+use crate::frontend::output::used_space::UsedSpaceWriter;
 use crate::frontend::output::{
     ColumnHeading, Footer, OutputFormat, Printer, RunningEstimateFormatter, check_stdout_is_open,
     df, print_escaped_to_stderr,
@@ -100,6 +101,10 @@ pub fn run(
     }
     let plan = Arc::new(plan);
     let mut printer = Printer::new(format, headings.clone(), &global.output, zone)?;
+    if matches!((command, format), (QueryCommand::Df(args), OutputFormat::Table { .. }) if args.why)
+    {
+        printer.replace_row_writer(UsedSpaceWriter::new(&global.output, zone));
+    }
     printer.rows_to_skip = plan.offset as usize;
     let preview = RunningEstimateFormatter::new(format, headings, &global.output, zone);
     // A streaming query has already printed what it found, so Ctrl-C can simply end the process.

@@ -129,6 +129,11 @@ impl Printer {
         })
     }
 
+    /// Has `writer` lay out the rows, for a command whose table has a form of its own.
+    pub fn replace_row_writer(&mut self, writer: impl RowWriter + 'static) {
+        self.row_writer = Box::new(writer);
+    }
+
     /// Prints the remaining rows. For a query, it then prints the footer to standard error.
     pub fn print_last_rows_and_footer(
         mut self,
