@@ -83,6 +83,16 @@ fn a_path_selects_the_file_system_that_gnu_df_shows_for_it() {
 }
 
 #[test]
+fn a_thousand_paths_on_one_file_system_are_one_row() {
+    let tree = TempTree::new(&[]);
+    let paths: Vec<String> = (0..1000).map(|number| tree.mkdir(&number.to_string())).collect();
+
+    let rows = CommandOutput::of(glance(&["df", "--local", "--json"]).args(paths)).rows();
+
+    assert_eq!(rows.as_array().unwrap().len(), 1);
+}
+
+#[test]
 fn nodes_on_one_machine_report_each_file_system_once_and_a_missing_one_is_named() {
     let tree = TempTree::new(&[("one/file", 1), ("two/file", 1)]);
     let [alpha, beta] = Node::cluster([&tree.path_of("one"), &tree.path_of("two")]);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::machine::Executor;
 use super::share::QueryShare;
@@ -12,6 +12,9 @@ use crate::engine::file_systems::{
 };
 use crate::engine::walk::WalkControl;
 use crate::query::{Column, PartialResult, Plan, QueryError, Record, Value, run_plan_over_records};
+
+/// However short a query's time limit is, a mount has this long before it counts as not responding.
+const MIN_MOUNT_TIMEOUT: Duration = Duration::from_millis(20);
 
 /// Returns this machine's partial result for `glance df` or the table `filesystems`.
 pub fn run(
@@ -53,12 +56,11 @@ pub(super) fn list_for_plan(
         // Every path was given for another node.
         return Ok(FileSystemListing::default());
     }
-    let viewer = executor.operator_policy.viewer_unless_operator(plan.unprivileged_caller.as_ref());
     let request = FileSystemRequest {
         paths,
         includes_all: plan.source.file_system_selection().unwrap_or_default().includes_all,
         excluded_globs: plan.excluded_globs.clone(),
-        viewer: viewer.map(Arc::new),
+        viewer: executor.viewer_of(plan),
         // A mount that hangs must leave time to answer for the others.
         deadline: control.deadline.map(halfway_to),
     };
@@ -85,7 +87,7 @@ pub(super) fn list_for_plan(
 
 fn halfway_to(deadline: Instant) -> Instant {
     let now = Instant::now();
-    now + deadline.saturating_duration_since(now) / 2
+    now + (deadline.saturating_duration_since(now) / 2).max(MIN_MOUNT_TIMEOUT)
 }
 
 fn file_system_record(executor: &Executor, file_system: &MountedFileSystem) -> Record {

@@ -1,7 +1,7 @@
 //! Finds each of this machine's file systems once, and measures it.
 //!
-//! Each file system is measured on a thread of its own, so any number of mounts that hang delay the
-//! answer no longer than one does.
+//! All are measured at the same time, so any number of mounts that hang delay the answer no longer
+//! than one does.
 
 use std::collections::BTreeSet;
 use std::io;

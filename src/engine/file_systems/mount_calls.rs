@@ -5,18 +5,40 @@
 //! therefore costs one thread, however often it is asked about.
 
 use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
 use std::time::Instant;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 
 use crate::engine::walk::{HANG_TIMEOUT, Mount};
 
 /// The id and the mount point of a mount. The kernel reuses an id as soon as it is free.
 type MountKey = (u64, Vec<u8>);
 
-/// When the running call on each mount started.
-static RUNNING_CALLS: Mutex<BTreeMap<MountKey, Instant>> = Mutex::new(BTreeMap::new());
-static CALL_RETURNED: Condvar = Condvar::new();
+/// The turns of the mounts on which a call is running or waiting.
+static TURNS_BY_MOUNT: Mutex<BTreeMap<MountKey, Weak<MountTurn>>> = Mutex::new(BTreeMap::new());
+
+/// The right to make a call on one mount.
+#[derive(Default)]
+struct MountTurn {
+    /// This is held throughout a call.
+    lock: Mutex<()>,
+    running_call_start: Mutex<Option<Instant>>,
+}
+
+impl MountTurn {
+    fn of(mount: &Mount) -> Arc<Self> {
+        let key = (mount.id, mount.mount_point.clone());
+        let mut turns = TURNS_BY_MOUNT.lock();
+        if let Some(turn) = turns.get(&key).and_then(Weak::upgrade) {
+            return turn;
+        }
+        turns.retain(|_, turn| turn.strong_count() > 0);
+        let turn = Arc::new(Self::default());
+        turns.insert(key, Arc::downgrade(&turn));
+        turn
+    }
+}
 
 /// An earlier call on the mount has not returned in time.
 #[derive(Debug, PartialEq)]
@@ -29,30 +51,15 @@ pub fn call_on_mount<T>(
     deadline: Instant,
     call: impl FnOnce() -> T,
 ) -> Result<T, MountNotResponding> {
-    let key = (mount.id, mount.mount_point.clone());
-    let mut running = RUNNING_CALLS.lock();
-    while let Some(&started) = running.get(&key) {
-        let give_up_at = deadline.min(started + HANG_TIMEOUT);
-        if give_up_at <= Instant::now() {
-            return Err(MountNotResponding);
-        }
-        CALL_RETURNED.wait_until(&mut running, give_up_at);
-    }
-    running.insert(key.clone(), Instant::now());
-    drop(running);
+    let turn = MountTurn::of(mount);
+    let other_call_start = *turn.running_call_start.lock();
+    let give_up_at = other_call_start.map_or(deadline, |start| deadline.min(start + HANG_TIMEOUT));
+    let _held = turn.lock.try_lock_until(give_up_at).ok_or(MountNotResponding)?;
 
-    let _running_call = RunningCall(key);
-    Ok(call())
-}
-
-/// Lets the next call on a mount start when it is dropped.
-struct RunningCall(MountKey);
-
-impl Drop for RunningCall {
-    fn drop(&mut self) {
-        RUNNING_CALLS.lock().remove(&self.0);
-        CALL_RETURNED.notify_all();
-    }
+    *turn.running_call_start.lock() = Some(Instant::now());
+    let result = call();
+    *turn.running_call_start.lock() = None;
+    Ok(result)
 }
 
 #[cfg(test)]

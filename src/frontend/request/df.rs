@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::Args;
+use clap::{Arg, Args};
 
 use super::scope_args::QueryScopeArgs;
 use crate::base::units::parse_positive_duration;
@@ -12,10 +12,25 @@ use crate::query::{FileSystemSelection, Plan};
 
 const SECONDS_PER_DAY: f64 = 86_400.0;
 
+/// The flags of other queries that mean nothing here, since file systems are never sampled. They are
+/// accepted, but left out of the help.
+const HIDDEN_FLAGS: [&str; 12] = [
+    "cross_mounts",
+    "error",
+    "max_dirs",
+    "max_stats",
+    "confidence",
+    "seed",
+    "method",
+    "crawled_levels",
+    "selection",
+    "min_selected",
+    "descents",
+    "pruning_ratio",
+];
+
 #[derive(Args)]
-#[command(mut_arg("paths", |paths| paths.help(
-    "Show the file system that holds this path, on each node that has it [default: every real file system]"
-)))]
+#[command(mut_args(adapt_shared_help))]
 pub struct DfArgs {
     /// Split the used space of each file system into its causes, and say what to do about each
     #[arg(long, conflicts_with_all = ["history", "above", "within"])]
@@ -57,6 +72,20 @@ impl DfArgs {
             max_days_left: self.within.map(|time| time.as_secs_f64() / SECONDS_PER_DAY),
         };
         Ok(df_plan(selection, limits))
+    }
+}
+
+/// Rewords or hides an argument that all queries share, where its usual help would mislead.
+fn adapt_shared_help(argument: Arg) -> Arg {
+    match argument.get_id().as_str() {
+        "paths" => argument.help(
+            "Show the file system that holds this path, on each node that has it, or on one node as \
+             NODE:/path [default: every real file system]",
+        ),
+        "exclude" => argument.help("Leave out the mount points at or below this name or path; repeatable"),
+        "timeout" => argument.help("Answer within this time, and name the mounts and nodes that were too slow"),
+        other if HIDDEN_FLAGS.contains(&other) => argument.hide(true),
+        _ => argument,
     }
 }
 

@@ -4,6 +4,7 @@
 //! Checksums and signatures are not verified while a target runs, since a fuzzer cannot produce valid
 //! ones. This needs `--cfg fuzzing`, which `cargo fuzz` sets: see `crate::base::integrity`.
 
+mod file_system_identities;
 mod frontend;
 mod salvage;
 mod sample_queries;
@@ -24,7 +25,7 @@ pub struct FuzzTarget {
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub static TARGETS: [FuzzTarget; 10] = [
+pub static TARGETS: [FuzzTarget; 11] = [
     FuzzTarget { name: "patterns", accepts: text::fuzz_patterns, seeds: text::pattern_seeds },
     FuzzTarget {
         name: "lists",
@@ -43,6 +44,11 @@ pub static TARGETS: [FuzzTarget; 10] = [
     FuzzTarget { name: "wire", accepts: wire::fuzz_messages, seeds: wire::message_seeds },
     FuzzTarget { name: "summaries", accepts: wire::fuzz_summaries, seeds: wire::summary_seeds },
     FuzzTarget { name: "stored", accepts: stored::fuzz_stored_file, seeds: stored::seeds },
+    FuzzTarget {
+        name: "identities",
+        accepts: file_system_identities::fuzz_identities,
+        seeds: file_system_identities::seeds,
+    },
 ];
 
 impl FuzzTarget {
