@@ -1,4 +1,4 @@
-//! The regular expressions of `find --regex` and `regexp_like`. They have the syntax of the `regex`
+//! The regular expressions of `regexp_like`. They have the syntax of the `regex`
 //! crate, which matches in linear time.
 
 use std::sync::Arc;

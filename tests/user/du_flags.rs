@@ -125,9 +125,10 @@ fn a_total_includes_a_root_that_lies_within_that_of_another_node() {
     let [alpha, _beta] = Node::cluster([tree.root_path(), &big]);
     let by_node = amounts(alpha.rows(&["du", "--by=node"]));
 
-    for flags in [["--by=dir", "-d0"], ["--by=dir", "-d2"]] {
-        let rows = amounts(alpha.rows(&[&["du", "-c"], &flags[..]].concat()));
-        assert_eq!(rows["total"], by_node.values().sum::<u64>(), "{flags:?}");
+    for flags in [["--by=dir", "-d0"], ["--by=dir", "-d2"], ["--by=dir,ext", "-d2"]] {
+        let rows = alpha.rows(&[&["du", "-c"], &flags[..]].concat());
+        let total_row = rows.as_array().unwrap().last().unwrap().as_array().unwrap();
+        assert_eq!(total_row[total_row.len() - 2], by_node.values().sum::<u64>(), "{flags:?}");
     }
 }
 

@@ -208,6 +208,24 @@ fn the_api_takes_the_same_filters_but_reads_no_file() {
 }
 
 #[test]
+fn a_search_that_finds_nothing_through_a_likely_mistake_gets_a_hint() {
+    let tree = TempTree::new(&[("Movie [2020].mkv", 1)]);
+
+    for (args, advice) in [
+        (&["Movie [2020].mkv"][..], r"'Movie \[2020].mkv'"),
+        (&["-e", "mkv,avi"], "-e mkv -e avi"),
+        (&["--size", "1G"], "+SIZE"),
+        (&["--owner", "no-such-user"], "no account called no-such-user"),
+        (&["--regex", "src/.*"], "regexp_like(path"),
+    ] {
+        let run = tree.run(&[&["find"], args].concat()).expect_exit(0);
+        assert_eq!(run.text(), "");
+        assert_contains_all(&run.stderr, &[advice]);
+    }
+    assert_eq!(names(tree.rows(&["find", r"Movie \[2020].mkv"])), "Movie [2020].mkv");
+}
+
+#[test]
 fn bad_filters_and_lists_are_refused_with_the_fix() {
     let tree = TempTree::new(&[("empty", 0)]);
     let numbers: String = (0..50_001).map(|number| format!("{number}\n")).collect();

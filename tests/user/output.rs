@@ -164,6 +164,8 @@ fn every_command_with_rows_takes_print0_quiet_and_no_header() {
     for command in [
         &["du"][..],
         &["top"],
+        &["df", "-h", tree.root_path()],
+        &["writers", "--for=10ms"],
         &["find", "file", "-l"],
         &["status"],
         &["disk", "list"],

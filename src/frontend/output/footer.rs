@@ -31,6 +31,8 @@ pub struct Footer<'a> {
     pub node_reports: &'a [NodeReport],
     /// For `du` and `growth`: the roots that lie inside other roots, whose rows leave them out.
     pub roots_inside_other_roots: BTreeSet<&'a [u8]>,
+    /// Whether the totals of those roots are numbers of inodes, and not of bytes.
+    pub counts_inodes: bool,
     pub cost: QueryCost,
     /// The route that the query took, if `--explain` was given. It is empty unless the user is an
     /// operator.
@@ -48,6 +50,8 @@ pub struct Footer<'a> {
     pub is_inexact_only_from_similarity_index: bool,
     /// Whether the query searched inside XML documents.
     pub reads_xml_documents: bool,
+    /// Whether the rows are records such as file systems, which do not come from a walk.
+    pub lists_records: bool,
     /// For `growth`: how far back the user asked it to count.
     pub growth_period: Option<Duration>,
     pub query_start_time: &'a ZonedDateTime,
@@ -76,6 +80,7 @@ impl<'a> Footer<'a> {
             is_complete: answer.is_complete(),
             node_reports: &answer.node_reports,
             roots_inside_other_roots: answer.nested_roots(),
+            counts_inodes: plan.output_columns.iter().any(|output| output.name == "inodes"),
             cost: answer.cost,
             fan_out_hops: None,
             elapsed: started_at.elapsed(),
@@ -84,6 +89,7 @@ impl<'a> Footer<'a> {
             has_confidence_intervals: answer.rows.iter().any(AnswerRow::has_estimate),
             ran_without_daemon: false,
             reads_xml_documents: matches!(plan.source, Source::XmlElements(_)),
+            lists_records: plan.source.yields_records(),
             growth_period,
             query_start_time: now,
             query_mistake_hints: Vec::new(),
@@ -285,6 +291,9 @@ impl<'a> Footer<'a> {
         let oldest_catalog =
             answered.iter().filter_map(|report| Some(report.catalog_age?.age)).max();
         match oldest_catalog.map(|age| format_duration(age.as_secs_f64())) {
+            None if self.lists_records && self.cost.dirs_read == 0 => {
+                format!("{who}, read live just now: {exactness}, in {took}.")
+            }
             None => format!("{who}, read live just now: {exactness}, from {read} in {took}."),
             Some(age) if self.cost.dirs_read == 0 => {
                 format!("{who}, from catalogs at most {age} old: {exactness}, in {took}.")
@@ -323,6 +332,11 @@ impl<'a> Footer<'a> {
         if unreadable_count > 0 {
             let unreadable = if self.reads_xml_documents {
                 format!("{unreadable_count} files or directories")
+            } else if self.lists_records {
+                format!(
+                    "{unreadable_count} {}",
+                    if unreadable_count == 1 { "path" } else { "paths" }
+                )
             } else {
                 format_directory_count(unreadable_count)
             };

@@ -221,11 +221,12 @@ fn node_report_json(report: &NodeReport, footer: &Footer<'_>) -> serde_json::Val
         };
         node["roots_since"] = report.root_growth_periods.iter().map(root_start).collect();
     }
+    let amount_key = if footer.counts_inodes { "inodes" } else { "bytes" };
     let nested_roots: Vec<_> = report
         .root_totals
         .iter()
         .filter(|root| footer.roots_inside_other_roots.contains(&root.path[..]))
-        .map(|root| json!({"path": escaped_string(&root.path), "bytes": root.bytes, "files": root.files}))
+        .map(|root| json!({"path": escaped_string(&root.path), amount_key: root.bytes, "files": root.files}))
         .collect();
     if !nested_roots.is_empty() {
         node["nested_roots"] = nested_roots.into();

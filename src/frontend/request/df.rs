@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{Arg, Args};
 
+use super::human_readable::HumanReadableArgs;
 use super::scope_args::QueryScopeArgs;
 use crate::base::units::parse_positive_duration;
 use crate::query::file_system_plans::{DangerLimits, df_plan, history_plan, used_space_plan};
@@ -52,6 +53,9 @@ pub struct DfArgs {
     /// Also show tmpfs and the like, read-only images such as snaps, and containers' overlays
     #[arg(short, long)]
     pub all: bool,
+
+    #[command(flatten)]
+    human_readable: HumanReadableArgs,
 
     #[command(flatten)]
     pub scope: QueryScopeArgs,

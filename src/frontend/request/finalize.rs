@@ -5,7 +5,7 @@ use anyhow::{Result, bail};
 use itertools::Itertools;
 
 use super::args::QueryCommand;
-use super::grand_total::grand_total_row;
+use super::grand_total::{grand_total_row, warn_about_nodes_without_root_totals};
 use super::search_paths::search_path_as_given;
 use crate::frontend::output::escape_for_terminal;
 use crate::query::{Answer, FanOutHop, NodeReport, PartialResult, Plan, Source};
@@ -22,7 +22,10 @@ impl QueryCommand {
         check_paths_were_found(plan, &partial, is_local)?;
         let route = self.scope_args().explain.then(|| std::mem::take(&mut partial.fan_out_hops));
         let total = match self {
-            Self::Du(args) if args.total => Some(grand_total_row(&partial, plan)?),
+            Self::Du(args) if args.total => {
+                warn_about_nodes_without_root_totals(&mut partial.node_reports, plan);
+                Some(grand_total_row(&partial, plan)?)
+            }
             _ => None,
         };
         let mut answer = Answer::new(partial, plan)?;
@@ -71,6 +74,9 @@ pub fn check_paths_were_found(plan: &Plan, partial: &PartialResult, is_local: bo
     let path = escape_for_terminal(&search_path_as_given(plan, index));
     if is_local {
         bail!("{path}: no such file or directory");
+    }
+    if plan.source.yields_records() {
+        bail!("no node has {path}");
     }
     if let Some(node) = plan.path_nodes.get(&index) {
         bail!(

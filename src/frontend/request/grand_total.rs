@@ -3,7 +3,10 @@
 use foldhash::HashSet;
 
 use crate::base::path;
-use crate::query::{Answer, AnswerRow, ConfidenceInterval, PartialResult, Plan, QueryError, Value};
+use crate::query::{
+    Answer, AnswerRow, AnswerStatus, ConfidenceInterval, NodeReport, PartialResult, Plan,
+    QueryError, Value,
+};
 
 /// What the row has in place of its first key.
 const TOTAL_LABEL: &str = "total";
@@ -65,7 +68,10 @@ pub fn grand_total_row(partial: &PartialResult, plan: &Plan) -> Result<AnswerRow
 
     let paths: HashSet<&[u8]> =
         answer.rows.iter().filter_map(|row| path_in_row(row, path_column)).collect();
-    let is_within_another_row = |dir: &[u8]| dir != b"/" && paths.contains(path::ancestor(dir, 1));
+    // At depth 0 each row is a root or a PATH, and leaves out the others.
+    let has_subdirectory_rows = has_subdirectory_rows(plan);
+    let is_within_another_row =
+        |dir: &[u8]| has_subdirectory_rows && dir != b"/" && paths.contains(path::ancestor(dir, 1));
     let mut amount = CellSum::default();
     let mut files = CellSum::default();
     for row in &answer.rows {
@@ -98,6 +104,30 @@ pub fn grand_total_row(partial: &PartialResult, plan: &Plan) -> Result<AnswerRow
         confidence_intervals.extend([amount.interval(), files.interval()]);
     }
     Ok(AnswerRow { cells, confidence_intervals })
+}
+
+/// Warns about each node whose roots the total cannot tell from ordinary subdirectories, because the
+/// node is of the first release and does not report the total of each root.
+pub fn warn_about_nodes_without_root_totals(reports: &mut [NodeReport], plan: &Plan) {
+    // Under a PATH or a condition, any node may have no totals simply because it has no rows.
+    if !has_subdirectory_rows(plan) || !plan.search_paths.is_empty() || plan.filter.is_some() {
+        return;
+    }
+    for report in reports {
+        let has_counted_its_roots =
+            report.status == AnswerStatus::Answered && report.paths_left_to_other_nodes.is_empty();
+        if has_counted_its_roots && report.root_totals.is_empty() {
+            report.add_warning(format!(
+                "{} gave no totals for its roots, so the total may lack one that lies within \
+                 another root; du -sc counts them all",
+                report.node_name
+            ));
+        }
+    }
+}
+
+fn has_subdirectory_rows(plan: &Plan) -> bool {
+    plan.directory_grouping_depth().is_some_and(|depth| depth > 0)
 }
 
 fn path_in_row(row: &AnswerRow, path_column: Option<usize>) -> Option<&[u8]> {

@@ -12,7 +12,7 @@ use crate::query::entry::lower_case;
 use crate::query::folding::Folding;
 
 /// The most memory for the automaton of one regular expression, and for those of a whole list.
-const MAX_REGEX_BYTES: usize = 8 << 20;
+const MAX_REGEX_BYTES: usize = 4 << 20;
 const MAX_REGEX_BYTES_IN_LIST: usize = 256 << 20;
 
 impl Pattern {

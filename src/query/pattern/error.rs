@@ -1,5 +1,7 @@
 //! The reasons for which a pattern is refused, and the limits that they name.
 
+use crate::query::RegexError;
+
 /// The longest pattern, in bytes.
 pub const MAX_PATTERN_BYTES: usize = 4096;
 /// The most path components in a pattern. Matching tracks each component, and the end of the
@@ -27,8 +29,14 @@ pub enum PatternError {
     TrailingEscape,
     #[error("the pattern is too intricate; use fewer wildcards")]
     TooComplex,
-    #[error("{0}\nFor a glob such as '*.c', leave out --regex.")]
-    InvalidRegex(regex::Error),
+    #[error("{0}. For a glob such as '*.c', leave out --regex")]
+    InvalidRegex(RegexError),
+    #[error(
+        "the regular expression takes more than {} KiB once compiled; repeat less, write \
+         [A-Za-z0-9_] for \\w, or give fewer expressions at a time",
+        max_bytes >> 10
+    )]
+    RegexTooLarge { max_bytes: usize },
     #[error(
         "one search takes at most {MAX_LISTED_GLOBS} patterns, or {MAX_LISTED_REGEXES} regular \
          expressions, of {} KiB in all; split the list",

@@ -35,8 +35,8 @@ impl NameRegex {
             .dfa_size_limit(MAX_DFA_CACHE_BYTES)
             .build();
         let regex = compiled.map_err(|error| match error {
-            regex::Error::CompiledTooBig(_) => PatternError::TooComplex,
-            other => PatternError::InvalidRegex(other),
+            regex::Error::CompiledTooBig(_) => PatternError::RegexTooLarge { max_bytes },
+            other => PatternError::InvalidRegex(other.into()),
         })?;
         let outlines = read_outlines(&source).unwrap_or_else(|| vec![vec![WILDCARD_BYTE]]);
         Ok(Self { regex, outlines })

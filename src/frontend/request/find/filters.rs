@@ -7,6 +7,7 @@ use jiff::ZonedDateTime;
 
 use crate::base::times::parse_time;
 use crate::base::units::{parse_size, parse_time_span_nanos};
+use crate::query::accounts::{self, AccountDatabase};
 use crate::query::hints::QueryHint;
 use crate::query::{CaseRule, Column, EntryKind, Expr, Op, PatternList, PatternSyntax, shorthand};
 
@@ -66,9 +67,17 @@ struct SizeBound {
     bytes: u64,
 }
 
-/// The conditions that `--owner` stands for: one on the user, one on the group, or both.
+/// What `--owner` asks for: a user, a group, or both.
 #[derive(Clone)]
-struct Ownership(Vec<Expr>);
+struct Ownership(Vec<AccountFilter>);
+
+/// One side of `--owner`.
+#[derive(Clone)]
+struct AccountFilter {
+    database: AccountDatabase,
+    name_or_id: String,
+    is_excluded: bool,
+}
 
 impl FindFilterArgs {
     pub fn is_empty(&self) -> bool {
@@ -101,7 +110,7 @@ impl FindFilterArgs {
             conditions.push(compare(Column::Mtime, Op::Lt, Expr::int(time)));
         }
         if let Some(Ownership(ownership)) = &self.owner {
-            conditions.extend_from_slice(ownership);
+            conditions.extend(ownership.iter().map(AccountFilter::to_condition));
         }
         Ok(conditions)
     }
@@ -113,7 +122,9 @@ impl FindFilterArgs {
         } else if self.sizes.iter().any(|size| size.comparison == Op::Eq && size.bytes > 0) {
             "a --size with no sign is an exact length; +SIZE is at least, and -SIZE at most".into()
         } else {
-            return None;
+            let Ownership(accounts) = self.owner.as_ref()?;
+            let unknown = accounts.iter().find(|account| account.is_unknown_name())?;
+            format!("this machine has no account called {}; check the spelling", unknown.name_or_id)
         };
         Some(QueryHint::shown_only_if_no_rows(text))
     }
@@ -208,32 +219,39 @@ fn parse_time_or_age(text: &str, now: &ZonedDateTime) -> Result<i128> {
 }
 
 fn parse_ownership(text: &str) -> Result<Ownership> {
+    const EXAMPLES: &str = "write it like ann, 1000, ann:staff, :staff or '!root'";
     let (user, group) = text.split_once(':').unwrap_or((text, ""));
-    let conditions: Vec<Expr> = [
-        account_condition(user, Column::Owner, Column::Uid),
-        account_condition(group, Column::Group, Column::Gid),
-    ]
-    .into_iter()
-    .flatten()
-    .collect();
-    let is_well_formed =
-        !conditions.is_empty() && !group.contains(':') && user != "!" && group != "!";
-    ensure!(is_well_formed, "write it like ann, 1000, ann:staff, :staff or '!root'");
-    Ok(Ownership(conditions))
+    let mut filters = Vec::new();
+    for (database, side) in [(AccountDatabase::Users, user), (AccountDatabase::Groups, group)] {
+        if side.is_empty() {
+            continue;
+        }
+        let name_or_id = side.strip_prefix('!').unwrap_or(side);
+        ensure!(!name_or_id.is_empty() && !name_or_id.contains(':'), EXAMPLES);
+        let is_excluded = side.starts_with('!');
+        filters.push(AccountFilter { database, name_or_id: name_or_id.into(), is_excluded });
+    }
+    ensure!(!filters.is_empty(), EXAMPLES);
+    Ok(Ownership(filters))
 }
 
-/// Returns the condition for one side of `--owner`, unless that side is empty. Each node looks a
-/// name up for itself, since its number may differ from one machine to the next.
-fn account_condition(text: &str, name_column: Column, id_column: Column) -> Option<Expr> {
-    let (comparison, account) = match text.strip_prefix('!') {
-        Some(account) => (Op::Ne, account),
-        None => (Op::Eq, text),
-    };
-    if account.is_empty() {
-        return None;
+impl AccountFilter {
+    /// Each node looks a name up for itself, since its number may differ between machines.
+    fn to_condition(&self) -> Expr {
+        let (name_column, id_column) = match self.database {
+            AccountDatabase::Users => (Column::Owner, Column::Uid),
+            AccountDatabase::Groups => (Column::Group, Column::Gid),
+        };
+        let comparison = if self.is_excluded { Op::Ne } else { Op::Eq };
+        match self.name_or_id.parse::<u32>() {
+            Ok(id) => compare(id_column, comparison, Expr::int(id.into())),
+            Err(_) => compare(name_column, comparison, Expr::text(&self.name_or_id)),
+        }
     }
-    Some(match account.parse::<u32>() {
-        Ok(id) => compare(id_column, comparison, Expr::int(id.into())),
-        Err(_) => compare(name_column, comparison, Expr::text(account)),
-    })
+
+    /// Returns whether this is a name that this machine does not know, though another node may.
+    fn is_unknown_name(&self) -> bool {
+        self.name_or_id.parse::<u32>().is_err()
+            && matches!(accounts::find_by_name(self.database, self.name_or_id.as_bytes()), Ok(None))
+    }
 }
