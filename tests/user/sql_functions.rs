@@ -249,3 +249,22 @@ fn select_star_gives_only_the_columns_of_the_first_release() {
         assert_eq!(run.text().lines().next(), Some(expected), "{table}");
     }
 }
+
+#[test]
+fn the_help_and_the_reference_name_every_column_of_every_table() {
+    let tree = TempTree::new(&[]);
+    let help = CommandOutput::of(&mut glance(&["query", "--help"])).text();
+    let reference = include_str!("../../docs/reference/sql.md");
+    for table in ["dirs", "filesystems", "filesystem_history", "used_space", "writers"] {
+        // The error for a column of another table lists those of this one.
+        let foreign_column = if table == "dirs" { "percent" } else { "total_size" };
+        let error = tree.run(&["query", &format!("SELECT {foreign_column} FROM {table}")]);
+        let error = error.expect_error();
+        let (_, list) = error.split_once(&format!("The columns of {table} are ")).unwrap();
+        let (list, _) = list.split_once('.').unwrap();
+        let columns: Vec<&str> = list.split(", ").collect();
+
+        assert_contains_all(&help, &columns);
+        assert_contains_all(reference, &columns);
+    }
+}

@@ -123,7 +123,10 @@ impl QueryGenerator<'_> {
     fn text_expr(&mut self, depth: u32) -> String {
         if depth == 0 {
             let maybe_null = "CASE WHEN size % 3 > 0 THEN name END";
-            return self.random.pick(&["name", "name", "path", "dir", "ext", maybe_null]).into();
+            return self
+                .random
+                .pick(&["name", "name", "path", "dir", "ext", "target", maybe_null])
+                .into();
         }
         let text = self.text_expr(depth - 1);
         let piece = self.random.pick(&["/", ".", "a", "in", " ", "本"]);
@@ -225,6 +228,7 @@ impl QueryGenerator<'_> {
             3 => format!("{column} {not}IN ('{value}', '{}', 'c')", self.text().1),
             4 => format!("{} {not}BETWEEN {} AND 5000", self.number(depth), self.number(0)),
             5 => format!("mtime {comparison} '1970-01-0{}'", 1 + self.random.below(9)),
+            6 if self.random.below(4) == 0 => format!("{not}broken"),
             6 => format!("{} IS {not}NULL", self.number(depth)),
             7 | 8 => {
                 let (head, tail) = self.split_near_end(&value.replace("''", "_"));
@@ -271,6 +275,8 @@ impl QueryGenerator<'_> {
         let table = self.random.pick(&["files", "files", "dirs", "entries"]);
         let mut from = format!("FROM {table} e WHERE {}", self.condition(2));
         if table == "dirs" {
+            let total = self.random.pick(&["total_size", "total_files"]);
+            from += self.random.pick(&["", &format!(" AND {total} % 3 > 0")]);
             let op = self.random.pick(&["AND", "OR", "AND NOT"]);
             let inner = self.condition(1);
             from += &format!(
@@ -285,7 +291,10 @@ impl QueryGenerator<'_> {
         let key = self.random.pick(&keys);
         let first = self.aggregate();
         let second = self.aggregate();
-        let number = self.number(2);
+        let number = match table {
+            "dirs" if self.random.below(2) == 0 => "total_size + total_files".into(),
+            _ => self.number(2),
+        };
         match self.random.below(6) {
             0 => (format!("SELECT {first}, {second} {from}"), true),
             1 => (format!("SELECT {key}, links, {first} {from} GROUP BY {key}, links"), false),
@@ -312,9 +321,15 @@ fn load_into_sqlite(entries: &[FindEntry]) -> Connection {
     let db = Connection::open_in_memory().unwrap();
     db.execute_batch(
         "PRAGMA case_sensitive_like = true;
-         CREATE TABLE entries (path, dir, name, ext, kind, size, links, depth, mode, mtime);
+         CREATE TABLE entries
+             (path, dir, name, ext, kind, size, links, depth, mode, mtime, inode, target, broken);
          CREATE VIEW files AS SELECT * FROM entries WHERE kind = 'file';
-         CREATE VIEW dirs AS SELECT * FROM entries WHERE kind = 'dir';",
+         CREATE VIEW dirs AS SELECT *,
+             (SELECT COUNT(*) FROM files f WHERE instr(f.path, d.path || '/') = 1) AS total_files,
+             (SELECT coalesce(SUM(size), 0) FROM
+                 (SELECT DISTINCT inode, size FROM entries e
+                  WHERE e.kind <> 'dir' AND instr(e.path, d.path || '/') = 1)) AS total_size
+             FROM entries d WHERE kind = 'dir';",
     )
     .unwrap();
     for entry in entries {
@@ -325,10 +340,27 @@ fn load_into_sqlite(entries: &[FindEntry]) -> Connection {
         let dir = entry.dir();
         let name = entry.name();
         let ext = entry.ext();
+        let inode = entry.inode as i64;
+        let target = std::fs::read_link(&entry.path).ok().map(|link| link.display().to_string());
+        let is_broken = std::fs::metadata(&entry.path).is_err();
         db.execute(
             "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?,
-             replace(datetime(?, 'unixepoch'), ' 00:00:00', ''))",
-            params![entry.path, dir, name, ext, kind, size, links, depth, mode, entry.mtime],
+             replace(datetime(?, 'unixepoch'), ' 00:00:00', ''), ?, ?, ?)",
+            params![
+                entry.path,
+                dir,
+                name,
+                ext,
+                kind,
+                size,
+                links,
+                depth,
+                mode,
+                entry.mtime,
+                inode,
+                target,
+                is_broken
+            ],
         )
         .unwrap();
     }

@@ -3,6 +3,7 @@
 //! A valid condition keeps its meaning, and only gets a hint. Syntax from another database is
 //! rejected, with advice on what to write instead.
 
+use sqlparser::keywords::Keyword;
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
 use super::error::CompileError;
@@ -46,10 +47,10 @@ pub fn for_comparison_or_bitwise_op(op: Op, operands: &[TypedExpr], table: Table
                     decimal_mode_hint(number)
                 }
                 (&Expr::Literal(Value::Float(fraction @ 0.0..1.0)), _)
-                    if subject.expr == Expr::Column(Column::Percent) =>
+                    if subject.is_percentage() =>
                 {
                     let meant = (fraction * 1e4).round() / 100.0;
-                    Some(format!("percent goes up to 100; for {meant}%, write {meant}"))
+                    Some(format!("a percentage goes up to 100; for {meant}%, write {meant}"))
                 }
                 (_, Some(text)) if is_equality => text_equality_hint(subject, text, table),
                 _ => None,
@@ -230,6 +231,7 @@ pub fn explain_compile_failure(tokens: &[TokenWithSpan]) -> Option<CompileError>
     tokens.iter().enumerate().find_map(|(index, TokenWithSpan { token, span })| {
         let next = tokens.get(index + 1).map(|next| &next.token);
         let message = explain_confusable_character(token)
+            .or_else(|| explain_percent_sign(&tokens[index..]))
             .or_else(|| explain_unsupported_pattern_operator(token, next?))?;
         Some(CompileError::at_span(*span, message))
     })
@@ -238,6 +240,19 @@ pub fn explain_compile_failure(tokens: &[TokenWithSpan]) -> Option<CompileError>
 fn explain_confusable_character(token: &Token) -> Option<String> {
     let Token::Char(character) = token else { return None };
     Some(format!("this is {}", ConfusableChar::from_char(*character)?))
+}
+
+/// Explains a number with a percent sign, as in `percent > 90%`, if `tokens` start with one.
+fn explain_percent_sign(tokens: &[TokenWithSpan]) -> Option<String> {
+    use Keyword::{AND, GROUP, LIMIT, OR, ORDER};
+    let [number, sign, rest @ ..] = tokens else { return None };
+    let (Token::Number(digits, _), Token::Mod) = (&number.token, &sign.token) else { return None };
+    let lacks_divisor = match rest.first().map(|next| &next.token) {
+        None | Some(Token::RParen | Token::SemiColon) => true,
+        Some(Token::Word(word)) => matches!(word.keyword, AND | OR | GROUP | ORDER | LIMIT),
+        Some(_) => false,
+    };
+    lacks_divisor.then(|| format!("% gives a remainder; for a percentage, write {digits} alone"))
 }
 
 fn explain_unsupported_pattern_operator(token: &Token, next: &Token) -> Option<String> {

@@ -150,13 +150,13 @@ fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
     }
     let mut tokens = quote_sizes_and_modes(tokens)?;
     // `group` is also the name of a column, so it is a keyword only when `BY` follows it.
+    // `user` is a column too, which the parser would take for a function without parentheses.
     for index in 0..tokens.len() {
         let precedes_by = tokens.get(index + 1).is_some_and(
             |next| matches!(&next.token, Token::Word(word) if word.keyword == Keyword::BY),
         );
         if let Token::Word(word) = &mut tokens[index].token
-            && word.keyword == Keyword::GROUP
-            && !precedes_by
+            && (word.keyword == Keyword::USER || (word.keyword == Keyword::GROUP && !precedes_by))
         {
             word.keyword = Keyword::NoKeyword;
         }

@@ -92,7 +92,10 @@ fn resolve_column(name: &ast::Ident, table: Table) -> Result<TypedExpr> {
     }
     let names = table.source().schema().iter().copied().map(Column::name);
     let nearest = spelling::closest_match(&name.value, names).unwrap_or_default();
-    let mut message = match Column::from_name(&name.value) {
+    let is_in_a_table = |column: &Column| {
+        Table::NAMES.iter().any(|(other, _)| other.source().schema().contains(column))
+    };
+    let mut message = match Column::from_name(&name.value).filter(is_in_a_table) {
         Some(column) => explain_column_of_other_tables(column, table),
         None => format!("there is no column {name}; did you mean {nearest}?"),
     };
@@ -116,6 +119,8 @@ fn explain_column_of_other_tables(column: Column, table: Table) -> String {
     let schema = table.source().schema();
     let alternative = match column {
         Column::Type if schema.contains(&Column::Kind) => "Did you mean kind or ext?".into(),
+        Column::User if schema.contains(&Column::Owner) => "Did you mean owner?".into(),
+        Column::Bytes if schema.contains(&Column::Size) => "Did you mean size?".into(),
         Column::Time if schema.contains(&Column::Mtime) => "Did you mean mtime?".into(),
         _ => {
             let names: Vec<&str> = schema.iter().copied().map(Column::name).collect();

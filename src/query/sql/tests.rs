@@ -1,7 +1,7 @@
 //! Checks what SQL compiles to, and how mistakes in it are reported.
 
 use super::*;
-use crate::query::{Answer, AttributeMask, Column, Record, Value, run_plan_over_records};
+use crate::query::{Answer, AttributeMask, Column, Record, Table, Value, run_plan_over_records};
 
 fn now() -> ZonedDateTime {
     "2026-03-31T12:00:00+09:00[+09:00]".parse().unwrap()
@@ -42,6 +42,7 @@ fn every_kind_of_mistake_has_a_position() {
         ),
         ("SELECT SUM(MAX(size)) FROM files", "column 12: an aggregate cannot be used here"),
         ("SELECT COUNT(*) n FROM files GROUP BY n", "column 39: n is an aggregate"),
+        ("SELECT 1 FROM filesystems WHERE percent > 90% LIMIT 1", "column 43: % gives a remainder"),
         ("SELECT path FROM files ORDER BY 2", "column 33: there is no column 2"),
         ("SELECT size / 1XB FROM files", "column 15: '1XB' is not a size"),
         ("SELECT path FROM files FOR UPDATE", "column 24: FOR is not supported"),
@@ -266,5 +267,28 @@ fn the_columns_of_file_systems_need_no_quotes_and_may_be_null() {
         ("SELECT COUNT(time) FROM filesystem_history WHERE time BETWEEN '1969-01' AND '1971'", 3),
     ] {
         assert_eq!(query_file_systems(sql), [Value::Int(expected)], "{sql}");
+    }
+}
+
+#[test]
+fn a_query_that_groups_by_node_may_show_its_labels() {
+    let with_keys = |keys| {
+        let sql = format!("SELECT node, upper(label('rack')), COUNT(*) FROM files GROUP BY {keys}");
+        compile(&sql, &now()).unwrap()
+    };
+    assert_eq!(with_keys("node"), with_keys("node, label('rack')"));
+}
+
+#[test]
+fn no_column_is_taken_for_a_keyword() {
+    for (table, table_name) in Table::NAMES {
+        for &column in table.source().schema() {
+            let sql = "SELECT @, MAX(@) FROM # WHERE @ = @ OR @ IN (@) GROUP BY @ ORDER BY @ DESC";
+            let sql = sql.replace('@', column.name()).replace('#', table_name);
+
+            let plan = compile(&sql, &now()).unwrap_or_else(|error| panic!("{error}"));
+
+            assert_eq!(plan.grouping.unwrap().keys.exprs(), [Expr::Column(column)], "{sql}");
+        }
     }
 }

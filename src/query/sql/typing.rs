@@ -65,6 +65,10 @@ impl TypedExpr {
         if negated { Self::call(Op::Not, [self], ValueType::Bool) } else { self }
     }
 
+    pub fn is_percentage(&self) -> bool {
+        matches!(self.expr, Expr::Column(Column::Percent | Column::InodesPercent))
+    }
+
     pub fn as_string_literal(&self) -> Option<&str> {
         match &self.expr {
             Expr::Literal(Value::Text(text)) => std::str::from_utf8(text).ok(),
@@ -128,9 +132,9 @@ pub fn coerce_to_common_type(
     Ok(common)
 }
 
-/// Reads literals such as `'90%'` as numbers, if they are compared with the column `percent`.
+/// Reads literals such as `'90%'` as numbers, if they are compared with a percentage.
 pub fn coerce_percentages(values: &mut [TypedExpr]) {
-    if !values.iter().any(|value| value.expr == Expr::Column(Column::Percent)) {
+    if !values.iter().any(TypedExpr::is_percentage) {
         return;
     }
     for value in values {

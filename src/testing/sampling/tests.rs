@@ -307,3 +307,30 @@ fn a_sample_shares_a_hard_linked_file_among_its_names() {
         assert_eq!(bytes[1..3], [500.0, 500.0], "{flags:?}");
     }
 }
+
+#[test]
+fn directories_that_are_split_by_a_further_key_have_intervals_that_contain_their_totals() {
+    let du = ["du", "--apparent-size", "--by=dir,ext"];
+    let exact = HARNESS.run_query(&du).unwrap();
+    let true_bytes = |row: &[EstimatedValue]| {
+        let same_keys = |other: &&Vec<EstimatedValue>| other[..2] == row[..2];
+        exact.rows.iter().find(same_keys).expect("the group exists")[2].value
+    };
+    for flags in [
+        &["--max-dirs=300"][..],
+        &["--max-stats=1500"],
+        &["--method=breadth-first", "--crawled-levels=2"],
+        &["--method=descent", "--descents=200"],
+    ] {
+        let trials = run_trials(&HARNESS, &[&du, flags].concat(), 5);
+        let rows: Vec<_> = trials.iter().flat_map(|trial| &trial.rows).collect();
+        let covered_count =
+            rows.iter().filter(|row| interval_contains(&row[2], true_bytes(row))).count();
+
+        assert!(rows.iter().any(|row| row[2].low < row[2].high && row[2].high.is_finite()));
+        assert!(covered_count * 10 >= rows.len() * 8, "{flags:?}: {covered_count}/{}", rows.len());
+        for row in rows.iter().filter(|row| row[2].low == row[2].high) {
+            assert_eq!(row[2].value, true_bytes(row), "{flags:?}");
+        }
+    }
+}
