@@ -222,17 +222,41 @@ fn a_condition_chooses_the_rows_and_does_not_change_their_totals() {
     let mut expected = all.clone();
     expected.retain(|path, _| path.starts_with(&subdir));
     assert_eq!(parse_totals(&agreed_rows(&node, &["query", &query, &subdir])), expected);
+}
 
-    // The shortcuts that `du` and a listing take through the catalog give the answers of a walk.
-    for depth in ["--depth=0", "--depth=1", "--depth=3"] {
-        agreed_rows(&node, &["du", depth]);
-        agreed_rows(&node, &["du", depth, "--apparent-size", &subdir]);
+#[test]
+fn the_shortcuts_through_a_catalog_give_the_answers_of_a_walk() {
+    let tree = TempTree::new(&[("top/z/file", 1)]);
+    add_random_entries(&tree, "top/a", 7, 0);
+    for number in 0..2400 {
+        tree.write_sparse(format!("top/m/{}/{number}.e{}", number / 1200, number % 3), number);
     }
+    let top = tree.path_of("top");
+    let subdir = tree.path_of("top/m");
+    let node = start_node(&[&top], &[]);
+
+    for flags in [
+        &["--depth=0"][..],
+        &["--depth=1"],
+        &["--depth=3"],
+        &["--depth=1", "--apparent-size", &subdir],
+        &["--apparent-size", "--exclude=*7.e1"],
+        &["--inodes"],
+        &["--by=owner,node"],
+        &["--by=ext", "--apparent-size"],
+        &["--by=dir,node"],
+        &["--by=ext,dir,group", "--depth=2", "--apparent-size"],
+        &["--where=ext = 'e1' AND size > 1000", "--apparent-size"],
+        &["--where=depth <= 2 AND NOT broken"],
+    ] {
+        assert_ne!(agreed_rows(&node, &[&["du"], flags].concat()), json!([]), "{flags:?}");
+    }
+    let entries = find(&[&top]);
     for depth in 0..4 {
         let listing = format!("SELECT path FROM entries WHERE depth = {depth}");
         let paths = entries.iter().filter(|entry| entry.depth == depth);
         let expected = paths.map(|entry| json!([entry.path])).collect();
-        assert_eq!(agreed_rows(&node, &["query", &listing]), sorted(expected));
+        assert_eq!(sorted(node.rows(&["query", &listing])), sorted(expected));
     }
 }
 
@@ -246,9 +270,12 @@ fn excluded_entries_are_in_no_total() {
     let query = format!("SELECT {TOTALS} FROM dirs");
 
     let node = start_node(&[&top], &["--exclude", "skip"]);
+    let node_without_exclusions = start_node(&[&top], &[]);
 
     assert_eq!(parse_totals(&agreed_rows(&node, &["query", &query])), expected);
-    assert_eq!(parse_totals(&tree.rows(&["query", &query, &top, "--exclude", "skip"])), expected);
+    let excluding_query = ["query", &query, &top, "--exclude", "skip"];
+    assert_eq!(parse_totals(&agreed_rows(&node_without_exclusions, &excluding_query)), expected);
+    assert_eq!(parse_totals(&tree.rows(&excluding_query)), expected);
 }
 
 #[test]
@@ -305,4 +332,20 @@ fn totals_come_from_the_disk_if_the_catalog_is_damaged() {
 
     let largest = "SELECT total_size FROM dirs ORDER BY 1 DESC LIMIT 2";
     assert_eq!(node.rows(&["query", largest]), json!([[30_000], [10_000]]));
+}
+
+#[test]
+fn growth_splits_a_directory_by_further_keys_and_leaves_out_what_is_excluded() {
+    let tree = TempTree::new(&[("a/old.log", 1), ("skip/old", 1)]);
+    let node = start_node(&[tree.root_path()], &[]);
+    for (name, length) in [("a/new.log", 100), ("a/new.txt", 20), ("skip/new.txt", 3)] {
+        tree.write(name, length);
+    }
+    node.wait_until_up(1);
+    let growth = ["growth", "--apparent-size", "--by=dir,ext", "--depth=0"];
+    let top = tree.root_path();
+
+    assert_eq!(node.rows(&growth), json!([[top, "log", 100, 1], [top, "txt", 23, 2]]));
+    let excluding_growth = [&growth[..], &["--exclude=*.log", "--exclude=skip"]].concat();
+    assert_eq!(node.rows(&excluding_growth), json!([[top, "txt", 20, 1]]));
 }
