@@ -40,7 +40,6 @@ pub(super) enum ReferenceKind {
 pub struct Mapping {
     start_address: u64,
     end_address: u64,
-    is_shared_and_writable: bool,
     /// The device of the file system, as the mount table gives it.
     pub(super) device: u64,
     pub(super) inode: u64,
@@ -127,13 +126,10 @@ pub(super) fn mapping_references(
     let mut seen = HashSet::default();
     for line in maps.split(b'\n') {
         let line = line?;
-        if selection == FileSelection::Deleted && !line.ends_with(DELETED_SUFFIX) {
+        if !is_mapping_selected(&line, selection) {
             continue;
         }
         let Some(mapping) = Mapping::parse(&line) else { continue };
-        if selection == FileSelection::OpenForWriting && !mapping.is_shared_and_writable {
-            continue;
-        }
         if seen.insert((mapping.inode, mapping.shown_path.clone())) {
             let mount_key = mapping.device;
             let kind = ReferenceKind::Mapping(mapping);
@@ -151,6 +147,17 @@ pub(super) fn mapping_references(
     Ok(references)
 }
 
+/// Judges a line of `maps` before it is parsed, since a process has hundreds and few are selected.
+fn is_mapping_selected(line: &[u8], selection: FileSelection) -> bool {
+    match selection {
+        FileSelection::Deleted => line.ends_with(DELETED_SUFFIX),
+        FileSelection::OpenForWriting => {
+            let permissions = line.split(|&byte| byte == b' ').nth(1);
+            matches!(permissions, Some([_, b'w', _, b's']))
+        }
+    }
+}
+
 impl Mapping {
     /// Parses a line such as `7f00-7f10 rw-s 00000000 fe:01 1234   /var/db`. Returns `None` for a
     /// line that maps no file.
@@ -159,7 +166,7 @@ impl Mapping {
         let (fields, shown_path) = line.split_at(path_offset);
         let mut fields = str::from_utf8(fields).ok()?.split_ascii_whitespace();
         let (start_address, end_address) = fields.next()?.split_once('-')?;
-        let permissions = fields.next()?;
+        let _permissions = fields.next()?;
         let _file_offset = fields.next()?;
         let (major, minor) = fields.next()?.split_once(':')?;
         let inode = fields.next()?.parse().ok()?;
@@ -172,7 +179,6 @@ impl Mapping {
         Some(Self {
             start_address: u64::from_str_radix(start_address, 16).ok()?,
             end_address: u64::from_str_radix(end_address, 16).ok()?,
-            is_shared_and_writable: permissions.contains('w') && permissions.contains('s'),
             device: rustix::fs::makedev(major, minor),
             inode,
             shown_path: shown_path.to_vec(),
@@ -211,11 +217,11 @@ mod tests {
         let expected = Mapping {
             start_address: 0x40_0000,
             end_address: 0x40_1000,
-            is_shared_and_writable: true,
             device: rustix::fs::makedev(254, 28),
             inode: 77,
             shown_path: b"/a b/\xff (deleted)".to_vec(),
         };
+        assert!(is_mapping_selected(line, FileSelection::OpenForWriting));
         assert_eq!(Mapping::parse(line), Some(expected));
         assert_eq!(Mapping::parse(b"1000-2000 rw-p 00000000 00:00 0    [anon:a/b]"), None);
     }

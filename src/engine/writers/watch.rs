@@ -66,6 +66,7 @@ pub fn watch_files(
         search_time: interval.min(MAX_SEARCH_TIME),
         measurer: Arc::new(FileMeasurer::new(MountTable::read().unwrap_or_default())),
         tracker: FileTracker::starting_now(),
+        open_files: Vec::new(),
         gaps: ScanGaps::default(),
     };
     let is_overdue = || request.deadline.is_some_and(|deadline| Instant::now() >= deadline);
@@ -75,6 +76,7 @@ pub fn watch_files(
     let mut changed_since = start_time - FIRST_SAMPLE_LOOKBACK;
     loop {
         let sample_started_at = Instant::now();
+        sampler.tracker.begin_sample();
         sampler.sample_open_files(&must_stop);
         sampler.sample_changed_files(changed_since, &must_stop);
         changed_since = start_time - TIMESTAMP_TOLERANCE;
@@ -114,21 +116,29 @@ struct Sampler<'a> {
     search_time: Duration,
     measurer: Arc<FileMeasurer>,
     tracker: FileTracker,
+    /// The files that the latest scan of the processes has found.
+    open_files: Vec<OpenFile>,
     /// What the latest sample could not see.
     gaps: ScanGaps,
 }
 
 impl Sampler<'_> {
-    /// Begins a sample with the files that processes have open for writing.
     fn sample_open_files(&mut self, must_stop: &dyn Fn() -> bool) {
-        self.tracker.begin_sample();
         let scan = scan_open_files(FileSelection::OpenForWriting, self.viewer, must_stop);
         self.gaps = scan.gaps;
+        // A scan that was stopped may have found nothing, so the earlier list is the better one.
+        if !must_stop() {
+            self.open_files = scan.files;
+        }
         // The scan may take a while, so each file is measured again at a known time.
+        self.measure_open_files(must_stop);
+    }
+
+    fn measure_open_files(&mut self, must_stop: &dyn Fn() -> bool) {
+        let files = self.open_files.clone();
         let measurer = self.measurer.clone();
         let measure = move |file: OpenFile| Some((measurer.measure_open_file(&file)?, file));
-        let steps =
-            map_with_timeout(scan.files, |file| file.file_system_device, must_stop, measure);
+        let steps = map_with_timeout(files, |file| file.file_system_device, must_stop, measure);
         self.gaps.is_cut_short |= steps.skipped_count > 0;
         for (measured, file) in steps.outputs.into_iter().flatten() {
             self.tracker.record_open_file(file, measured);
@@ -143,8 +153,11 @@ impl Sampler<'_> {
 
     /// Takes a sample that also covers every file which an earlier sample has found.
     fn take_last_sample(&mut self, changed_since: SystemTime, must_stop: &dyn Fn() -> bool) {
-        self.sample_open_files(must_stop);
+        self.tracker.begin_sample();
+        // The known files come first. They are quick, and have a rate even if the time then runs out.
+        self.measure_open_files(must_stop);
         self.sample_paths(self.tracker.paths_missing_from_sample(), must_stop);
+        self.sample_open_files(must_stop);
         self.sample_changed_files(changed_since, must_stop);
         if !self.gaps.is_cut_short {
             self.tracker.forget_missing_files();
