@@ -24,3 +24,4 @@ mod terminal;
 mod used_space;
 mod users;
 mod writers;
+mod recipes;

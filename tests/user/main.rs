@@ -26,7 +26,6 @@ mod node_failures;
 mod node_paths;
 mod output;
 mod partial_answers;
-mod recipes;
 mod roots;
 mod routing;
 mod s3;
