@@ -18,7 +18,7 @@ use super::reply_sink::ReplySink;
 use crate::coordinator::error::Result;
 use crate::engine::executor::{Executor, QueryShare, can_use_catalog};
 use crate::engine::walk::WalkControl;
-use crate::query::{PackedRows, PartialResult, Plan, QueryError, run_checking_account_lookups};
+use crate::query::{PackedRows, PartialResult, Plan, QueryError, Source, run_checking_account_lookups};
 use crate::rpc::RpcReply;
 use crate::store::Store;
 
@@ -135,7 +135,10 @@ impl LocalQueryRunner {
     }
 
     fn admission_queue_for(&self, plan: &Plan, executor: &Executor) -> &AdmissionQueue {
-        let needs_only_catalogs = can_use_catalog(plan)
+        // These sources take seconds, whatever the catalogs hold.
+        let is_slow_source = matches!(plan.source, Source::UsedSpaceCauses(_) | Source::Writers(_));
+        let needs_only_catalogs = !is_slow_source
+            && can_use_catalog(plan)
             && plan.budget.max_catalog_age.is_none()
             && executor.catalogs.can_all_answer_queries();
         if needs_only_catalogs { &self.catalog_admission_queue } else { &self.walk_admission_queue }

@@ -24,8 +24,10 @@ const NODE_NAMES: [&str; 8] =
 const MAX_NODES: usize = 64;
 const INVITE_VALIDITY: Duration = Duration::from_secs(60);
 
-const EXAMPLE_COMMANDS: [&[&str]; 6] = [
+const EXAMPLE_COMMANDS: [&[&str]; 8] = [
+    &["df"],
     &["status", "--wait"],
+    &["df", "--why", "--timeout", "2s"],
     &["du", "--by", "node"],
     &["top", "-n", "5"],
     &["find", "*.conf", "--limit", "5"],
@@ -59,7 +61,7 @@ pub fn run(args: &DemoArgs, run_command: CommandRunner) -> Result<Completeness> 
             let program = std::env::current_exe().unwrap_or_else(|_| "glance".into());
             print_line_to_stdout(&format!(
                 "\nThe cluster is up until you press Ctrl-C. Its web page is at\n\n  {}\n\nIn another terminal, try:\n\n  \
-                 export GLANCE_STATE_DIR={}\n  {} du --by ext",
+                 export GLANCE_STATE_DIR={}\n  {} browse",
                 nodes[0].node.handle().web_link_for_daemon_user()?,
                 shell_quote(&first_state_dir.to_string_lossy()),
                 shell_quote(&program.to_string_lossy()),
