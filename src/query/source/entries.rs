@@ -59,12 +59,17 @@ pub const DIRS_SCHEMA: &[Column] = &[
     Column::NewestMtime,
 ];
 
+/// How many columns at the end of [`DIRS_SCHEMA`] only directories have.
+const DIRECTORY_TOTAL_COUNT: usize = 4;
+/// How many columns at the start of [`DIRS_SCHEMA`] `SELECT *` gives.
+const STAT_COLUMN_COUNT: usize = 19;
+
 /// The columns of any directory entry.
-pub const SCHEMA: &[Column] = DIRS_SCHEMA.split_at(Column::Mount as usize + 1).0;
+pub const SCHEMA: &[Column] = DIRS_SCHEMA.split_at(DIRS_SCHEMA.len() - DIRECTORY_TOTAL_COUNT).0;
 
 /// The columns that `SELECT *` gives for an entry, which are those that need no more than its `stat`.
 /// Scripts depend on this list, so it never grows.
-pub const STAT_COLUMNS: &[Column] = DIRS_SCHEMA.split_at(Column::Depth as usize + 1).0;
+pub const STAT_COLUMNS: &[Column] = DIRS_SCHEMA.split_at(STAT_COLUMN_COUNT).0;
 
 impl Column {
     /// Returns whether the column is a total of everything beneath a directory.

@@ -16,6 +16,8 @@ mod wire;
 
 use std::path::Path;
 
+use crate::engine::processes;
+
 /// One kind of input that can be fuzzed.
 pub struct FuzzTarget {
     name: &'static str,
@@ -25,7 +27,7 @@ pub struct FuzzTarget {
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub static TARGETS: [FuzzTarget; 11] = [
+pub static TARGETS: [FuzzTarget; 12] = [
     FuzzTarget { name: "patterns", accepts: text::fuzz_patterns, seeds: text::pattern_seeds },
     FuzzTarget {
         name: "lists",
@@ -48,6 +50,11 @@ pub static TARGETS: [FuzzTarget; 11] = [
         name: "identities",
         accepts: file_system_identities::fuzz_identities,
         seeds: file_system_identities::seeds,
+    },
+    FuzzTarget {
+        name: "proc",
+        accepts: processes::fuzz::fuzz_proc_text,
+        seeds: processes::fuzz::proc_text_seeds,
     },
 ];
 
