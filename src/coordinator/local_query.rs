@@ -18,7 +18,9 @@ use super::reply_sink::ReplySink;
 use crate::coordinator::error::Result;
 use crate::engine::executor::{Executor, QueryShare, can_use_catalog};
 use crate::engine::walk::WalkControl;
-use crate::query::{PackedRows, PartialResult, Plan, QueryError, Source, run_checking_account_lookups};
+use crate::query::{
+    PackedRows, PartialResult, Plan, QueryError, Source, run_checking_account_lookups,
+};
 use crate::rpc::RpcReply;
 use crate::store::Store;
 

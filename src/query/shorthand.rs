@@ -179,7 +179,6 @@ pub fn top_files_plan(score: Column, count: u64) -> Plan {
 }
 
 /// Returns the plan for a `find` with one pattern that is already compiled.
-#[cfg(any(test, feature = "lab"))]
 pub fn find_plan(pattern: Pattern, limit: Option<u64>) -> Plan {
     let table = if pattern.glob_text().ends_with(b"/") { Table::Dirs } else { Table::Entries };
     path_list_plan(table, Some(matches_any_spelling_expr(pattern)), limit)

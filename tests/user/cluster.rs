@@ -214,7 +214,10 @@ fn the_demo_runs_outside_the_checkout_and_leaves_nothing_behind() {
     let run = CommandOutput::of(demo.current_dir(tree.root_path()).env("TMPDIR", &scratch))
         .expect_exit(0);
 
-    assert_contains_all(&run.text(), &["$ glance df", "unexplained", "$ glance du", "one.conf", "two.txt"]);
+    assert_contains_all(
+        &run.text(),
+        &["$ glance df", "unexplained", "$ glance du", "one.conf", "two.txt"],
+    );
     assert_contains_all(&run.stderr, &["2 of 2 nodes"]);
     assert_eq!(std::fs::read_dir(scratch).unwrap().count(), 0);
 }

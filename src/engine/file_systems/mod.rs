@@ -33,6 +33,6 @@ pub use forecast::GrowthRates;
 pub use history::FileSystemHistory;
 pub use identity::{FileSystemIdentity, group_by_file_system};
 pub use listing::{FileSystemListing, FileSystemRequest, MountedFileSystem, list_file_systems};
-pub use monitor::{FileSystemMonitor, FileSystemReading, LatestReadings};
+pub use monitor::{FileSystemMonitor, FileSystemReading};
 pub use sampler::FileSystemSampler;
 pub use usage::FileSystemUsage;

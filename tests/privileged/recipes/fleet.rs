@@ -6,7 +6,7 @@
 use std::fs::File;
 use std::os::unix::fs::{chown, symlink};
 use std::process::{Child, Command, Stdio};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use rustix::fs::{FallocateFlags, fallocate};
 
@@ -170,7 +170,8 @@ fn create_file(tree: &TempTree, name: &str, bytes: u64, owner: u32) {
 
 fn create_files(tree: &TempTree) {
     let noon_of = |day: &str| -> SystemTime {
-        format!("{day}T12:00:00Z").parse::<jiff::Timestamp>().unwrap().into()
+        let noon: jiff::Timestamp = format!("{day}T12:00:00Z").parse().unwrap();
+        SystemTime::UNIX_EPOCH + Duration::from_secs(noon.as_second() as u64)
     };
     for (name, bytes, owner, day) in FILES {
         create_file(tree, name, bytes, owner);
