@@ -15,6 +15,22 @@ pub enum Folding {
     AccentFormAndCase,
 }
 
+/// Whether a pattern distinguishes upper from lower case, as `LIKE` does and `ILIKE` does not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CaseSensitivity {
+    Sensitive,
+    Insensitive,
+}
+
+impl CaseSensitivity {
+    pub(super) fn folding(self) -> Folding {
+        match self {
+            Self::Sensitive => Folding::Nothing,
+            Self::Insensitive => Folding::AccentFormAndCase,
+        }
+    }
+}
+
 /// The private-use code point to which an invalid UTF-8 byte is added, to stand for that byte.
 const INVALID_BYTE_CODE_POINT_BASE: u32 = 0x10_FE00;
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use regex::bytes::{Regex, RegexBuilder};
 
 use super::case_folding::{case_folded_if_different, matches_any_spelling};
-use super::folding::Folding;
+use super::folding::CaseSensitivity;
 use super::outline::WILDCARD_BYTE;
 use super::pattern::{MAX_PATTERN_BYTES, PatternError, normalized_chars};
 
@@ -14,13 +14,6 @@ use super::pattern::{MAX_PATTERN_BYTES, PatternError, normalized_chars};
 const MAX_REGEX_BYTES: usize = 1 << 19;
 /// The most memory that one pattern may use to cache the states of its automaton.
 const MAX_DFA_CACHE_BYTES: usize = 1 << 18;
-
-/// Whether a pattern distinguishes upper from lower case, as `LIKE` does and `ILIKE` does not.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum CaseSensitivity {
-    Sensitive,
-    Insensitive,
-}
 
 /// The compiled pattern on the right-hand side of `LIKE` or `ILIKE`.
 #[derive(Clone, Debug)]
@@ -38,15 +31,6 @@ impl PartialEq for LikePattern {
     fn eq(&self, other: &Self) -> bool {
         (&self.pattern_text, self.escape_char, self.case_sensitivity)
             == (&other.pattern_text, other.escape_char, other.case_sensitivity)
-    }
-}
-
-impl CaseSensitivity {
-    fn folding(self) -> Folding {
-        match self {
-            Self::Sensitive => Folding::Nothing,
-            Self::Insensitive => Folding::AccentFormAndCase,
-        }
     }
 }
 

@@ -67,11 +67,12 @@ pub use features::{
     FEATURE_DIMENSIONS, FeatureVector, MaskedFeatures, SimilarityTargetMetadata, file_features,
 };
 pub use file_name::ParsedFileName;
+pub use folding::CaseSensitivity;
 pub use folding::strip_case_and_accents;
 pub use groups::{AggregateState, GroupByTable, GroupRef, SumAndCount};
 pub use growth_causes::{drop_unchanged_rows, retain_rows_explaining_growth};
 use hard_links::HardLinkTracker;
-pub use like::{CaseSensitivity, LikePattern};
+pub use like::LikePattern;
 pub use local_time::{LocalTimeFunction, LocalTimeOperation, TimeUnit};
 pub use lookup_failures::run_checking_account_lookups;
 pub use outline::{OutlineStep, PathOutline, WILDCARD_BYTE};

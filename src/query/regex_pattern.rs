@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use regex::bytes::{Regex, RegexBuilder};
 
-use super::CaseSensitivity;
-use super::folding::{Folding, canonical_spelling};
+use super::folding::{CaseSensitivity, Folding, canonical_spelling};
 
 /// The longest regular expression, in bytes.
 const MAX_TEXT_BYTES: usize = 32 << 10;

@@ -4,6 +4,7 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
+use crate::identity::RcloneMount;
 use crate::mounts::{Mount, private_tree};
 use crate::support::*;
 use crate::users::{NOBODY, chmod, run_json_as};
@@ -161,13 +162,8 @@ fn mounts_that_hang_are_named_and_cost_one_thread_each() {
 fn an_export_that_two_nodes_mount_is_one_row_unless_its_figures_differ() {
     let tree = private_tree(&[("root/file", 1)]);
     let _servers = [mount_tmpfs(&tree, "small", "size=1m"), mount_tmpfs(&tree, "large", "size=2m")];
-    let mount_export = |backing: &str, point: &str, source: &str| {
-        Mount::fuse(
-            &tree.path_of(backing),
-            &tree.mkdir(point),
-            &["-o", &format!("fsname={source}")],
-        )
-    };
+    let mount_export =
+        |backing, point, source| RcloneMount::uncached(&tree, backing, point, source);
     let _mounts = [
         mount_export("small", "home", "filer:/home"),
         mount_export("small", "home again", "filer:/home"),

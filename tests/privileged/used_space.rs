@@ -283,10 +283,15 @@ fn an_ordinary_user_learns_nothing_of_the_files_and_processes_of_others() {
 fn files_under_a_mount_that_hangs_are_found_without_touching_it() {
     let disk = Disk::new("ext4", 64);
     let hidden = disk.write("point/file", 4 * MIB);
-    let over = Mount::fuse(&disk.tree.mkdir("source"), &disk.path_of("point"), &[]);
-    over.signal(Signal::STOP);
+    // Some versions of FUSE refuse a mount point that is not empty, but a bind mount does not.
+    let server = Mount::fuse(&disk.tree.mkdir("source"), &disk.tree.mkdir("remote"), &[]);
+    let _over = Mount::new(&["--bind", &disk.tree.path_of("remote")], &disk.path_of("point"));
+    server.signal(Signal::STOP);
 
-    disk.why_locally(&[]).assert_near(&[("under-mount", hidden), ("unexplained", 0)]);
+    let causes = disk.why_locally(&[]);
+
+    server.signal(Signal::CONT);
+    causes.assert_near(&[("under-mount", hidden), ("unexplained", 0)]);
 }
 
 #[test]

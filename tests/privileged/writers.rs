@@ -85,6 +85,28 @@ fn a_container_fills_the_disk_of_its_upper_layer() {
 }
 
 #[test]
+fn a_path_does_not_cover_the_same_path_in_a_container() {
+    let tree = private_tree(&[]);
+    let var = tree.mkdir("var");
+    let script = format!(r#"mount -t tmpfs none "$1"; exec >"$1/in-container"; {WRITE_LOOP}"#);
+    let mut unshare = Command::new("unshare");
+    let _container =
+        BackgroundProcess::start(unshare.args(["--mount", "sh", "-c", &script, "sh", &var]));
+    let _writer = BackgroundProcess::writing_to(File::create(tree.path_of("var/log")).unwrap());
+    eventually("the container's file is listed for the whole machine", || {
+        let everything = tree.run_json(&["writers", "--for=300ms", "-n", "1000"]).text();
+        everything.contains(&tree.path_of("var/in-container")).then_some(())
+    });
+
+    let rows = eventually("a file is listed", || {
+        Some(local_rows(&tree, &var)).filter(|rows| !rows.is_empty())
+    });
+
+    assert_eq!(rows.len(), 1, "{rows:?}");
+    assert_eq!(rows[0]["path"], tree.path_of("var/log"));
+}
+
+#[test]
 fn a_file_that_is_open_on_a_hung_mount_keeps_no_other_from_being_listed() {
     let tree = private_tree(&[("source/held", 1)]);
     let mount = Mount::fuse(&tree.path_of("source"), &tree.mkdir("hung"), &[]);

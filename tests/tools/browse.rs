@@ -254,10 +254,10 @@ fn a_disk_leads_to_the_roots_of_every_node_on_it_and_to_the_causes_of_its_used_s
 
     terminal.wait_for(&[&format!("Roots on the disk alpha:{mount}")]);
     terminal.wait_for_rows(&[
-        (du_of(&tree, &["video"]), &tree.path_of("video/")),
         (du_of(&tree, &["logs"]), &tree.path_of("logs/")),
+        (du_of(&tree, &["video"]), &tree.path_of("video/")),
     ]);
-    terminal.press("Enter").wait_for(&["raw/", "Movie [2020].mkv"]);
+    terminal.press("End Enter").wait_for(&["raw/", "Movie [2020].mkv"]);
     terminal.press("w").wait_for(&["What fills the disk", "] files", "Total: "]);
 }
 

@@ -165,7 +165,7 @@ fn every_command_with_rows_takes_print0_quiet_and_no_header() {
         &["du"][..],
         &["top"],
         &["df", "-h", tree.root_path()],
-        &["writers", "--for=10ms"],
+        &["writers", "--for=100ms", tree.root_path()],
         &["find", "file", "-l"],
         &["status"],
         &["disk", "list"],

@@ -58,7 +58,7 @@ pub fn run(
         let outcome = watch_files(&request, &mut changed_files);
         add_warnings(&mut report, &outcome, changed_files.is_incomplete);
         for file in outcome.growing_files.iter().filter(|file| is_in_share(file, share)) {
-            if let Some(path) = scope.path_to_show(&file.paths, file.file_system_device) {
+            if let Some(path) = scope.path_to_show(file) {
                 records.push(to_record(node, path, file));
             }
         }

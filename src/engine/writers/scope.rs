@@ -5,6 +5,7 @@ use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::time::Duration;
 
+use super::tracker::GrowingFile;
 use crate::base::path;
 use crate::base::timed_calls::TimeoutCallRunner;
 use crate::engine::walk::{
@@ -46,25 +47,22 @@ pub struct WatchScope<'a> {
 
 impl WatchScope<'_> {
     /// Returns the path under which to show a file, or `None` if the query does not cover it.
-    /// `real_paths` are the paths that lead to the file, with the preferred one first.
-    pub fn path_to_show(&self, real_paths: &[Vec<u8>], file_system_device: u64) -> Option<Vec<u8>> {
-        let (shown, top) = self.spell_within_paths(real_paths, file_system_device)?;
+    pub fn path_to_show(&self, file: &GrowingFile) -> Option<Vec<u8>> {
+        let (shown, top) = self.spell_within_paths(file)?;
         if is_excluded(&self.omitted_files, &shown, top) {
             return None;
         }
         let is_hidden = |real_path: &Vec<u8>| is_hidden(real_path, self.roots, self.hidden_names);
-        Some(if real_paths.iter().any(is_hidden) { EXCLUDED_PATH.to_vec() } else { shown })
+        Some(if file.paths.iter().any(is_hidden) { EXCLUDED_PATH.to_vec() } else { shown })
     }
 
     /// Returns the file's path as the query would spell it, and the query's path above it.
-    fn spell_within_paths(
-        &self,
-        real_paths: &[Vec<u8>],
-        file_system_device: u64,
-    ) -> Option<(Vec<u8>, &[u8])> {
-        let preferred = real_paths.first()?;
+    fn spell_within_paths(&self, file: &GrowingFile) -> Option<(Vec<u8>, &[u8])> {
+        let preferred = file.paths.first()?;
         let Some(watched_paths) = &self.paths else { return Some((preferred.clone(), b"/")) };
-        for real_path in real_paths {
+        // The `/var` of a container is not this machine's `/var`.
+        let local_paths = if file.has_local_path { &file.paths[..] } else { &[] };
+        for real_path in local_paths {
             for watched in watched_paths {
                 if let Some(relative) = path::strip_ancestor(real_path, &watched.real_path) {
                     return Some((path::join(&watched.given, relative), &watched.given));
@@ -72,8 +70,9 @@ impl WatchScope<'_> {
             }
         }
         // A file can fill a disk although no path on this machine leads to it.
-        let is_its_disk =
-            |watched: &WatchedPath| watched.whole_file_system_device == Some(file_system_device);
+        let is_its_disk = |watched: &WatchedPath| {
+            watched.whole_file_system_device == Some(file.file_system_device)
+        };
         watched_paths.iter().any(is_its_disk).then(|| (preferred.clone(), &b"/"[..]))
     }
 }

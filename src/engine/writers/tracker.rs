@@ -17,6 +17,8 @@ const FILE_CLOCK_TICK: Duration = Duration::from_millis(10);
 pub struct GrowingFile {
     /// The paths that lead or led to the file, with the preferred one first.
     pub paths: Vec<Vec<u8>>,
+    /// Whether those are paths on this machine. If not, the one path is that in a container.
+    pub has_local_path: bool,
     pub file_system_device: u64,
     pub bytes_per_second: u64,
     pub status: FileStatus,
@@ -46,6 +48,7 @@ impl UpperLayerKey {
 struct TrackedFile {
     /// At least one path.
     paths: Vec<Vec<u8>>,
+    has_local_path: bool,
     file_system_device: u64,
     block_counting: BlockCounting,
     status: FileStatus,
@@ -98,8 +101,8 @@ impl FileTracker {
             self.first_written_bytes_by_pid.entry(process.pid).or_insert(written_bytes);
         }
         let tracked = self.record(key, &measured);
-        tracked.paths =
-            if file.local_paths.is_empty() { vec![file.path] } else { file.local_paths };
+        tracked.has_local_path = !file.local_paths.is_empty();
+        tracked.paths = if tracked.has_local_path { file.local_paths } else { vec![file.path] };
         tracked.writers = writers;
     }
 
@@ -116,6 +119,7 @@ impl FileTracker {
         let tracked = self.record(key, &measured);
         if !tracked.paths.contains(&real_path) {
             tracked.paths = vec![real_path];
+            tracked.has_local_path = true;
             tracked.file_system_device = measured.file_system_device;
         }
     }
@@ -128,6 +132,7 @@ impl FileTracker {
         let empty_at_start = Measurement { taken_at: self.started_at, size: 0, allocated: 0 };
         let tracked = self.files.entry(key).or_insert_with(|| TrackedFile {
             paths: Vec::new(),
+            has_local_path: false,
             file_system_device: measured.file_system_device,
             block_counting: measured.block_counting,
             status: measured.status,
@@ -151,7 +156,8 @@ impl FileTracker {
     /// Returns a path for each file that an earlier sample has found and the current one has not.
     pub fn paths_missing_from_sample(&self) -> Vec<Vec<u8>> {
         let missing = self.files.values().filter(|file| file.last_sample < self.current_sample);
-        missing.filter_map(|file| file.paths.first().cloned()).collect()
+        let reachable = missing.filter(|file| file.has_local_path);
+        reachable.filter_map(|file| file.paths.first().cloned()).collect()
     }
 
     /// Forgets the files that the current sample has not found, since they take no space any more.
@@ -182,6 +188,7 @@ impl FileTracker {
                 .sort_by_key(|process| Reverse((bytes_written_meanwhile(process), process.pid)));
             growing.push(GrowingFile {
                 paths: file.paths,
+                has_local_path: file.has_local_path,
                 file_system_device: file.file_system_device,
                 bytes_per_second: (growth as f64 / span.as_secs_f64()).ceil() as u64,
                 status: file.status,

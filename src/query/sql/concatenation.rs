@@ -28,16 +28,17 @@ fn arithmetic_op(operator: &BinaryOperator) -> Option<Op> {
     }
 }
 
-/// Returns whether the expression is a chain of `||` and arithmetic that has at least one `||`
-/// outside any parentheses.
-pub fn is_concatenation(written: &ast::Expr) -> bool {
-    let ast::Expr::BinaryOp { left, op, right } = written else { return false };
-    *op == BinaryOperator::StringConcat
-        || (arithmetic_op(op).is_some() && (is_concatenation(left) || is_concatenation(right)))
-}
-
 impl ExprCompiler<'_> {
-    /// Compiles an expression for which [`is_concatenation`] is true.
+    /// Returns whether the expression is a chain of `||` and arithmetic that has at least one `||`
+    /// outside any parentheses.
+    pub fn is_concatenation(written: &ast::Expr) -> bool {
+        let ast::Expr::BinaryOp { left, op, right } = written else { return false };
+        *op == BinaryOperator::StringConcat
+            || (arithmetic_op(op).is_some()
+                && (Self::is_concatenation(left) || Self::is_concatenation(right)))
+    }
+
+    /// Compiles an expression for which [`Self::is_concatenation`] is true.
     pub fn compile_concatenation(&mut self, written: &ast::Expr) -> Result<TypedExpr> {
         let parts = self.compile_concatenated_parts(written)?;
         let is_text = |part: &ConcatenatedPart| {
@@ -60,7 +61,7 @@ impl ExprCompiler<'_> {
     /// result is never empty.
     fn compile_concatenated_parts(&mut self, written: &ast::Expr) -> Result<Vec<ConcatenatedPart>> {
         let (left, operator, right) = match written {
-            ast::Expr::BinaryOp { left, op, right } if is_concatenation(written) => {
+            ast::Expr::BinaryOp { left, op, right } if Self::is_concatenation(written) => {
                 (left, op, right)
             }
             _ => {

@@ -6,8 +6,8 @@ use sqlparser::ast::{self, BinaryOperator, Spanned, UnaryOperator};
 use sqlparser::tokenizer::Span;
 
 use super::error::{CompileError, Result};
+use super::hints;
 use super::typing::{self, TypedExpr};
-use super::{concatenation, hints};
 use crate::base::units;
 use crate::query::hints::QueryHint;
 use crate::query::{
@@ -202,7 +202,7 @@ impl<'a> ExprCompiler<'a> {
                 let op = if *joiner == BinaryOperator::And { Op::And } else { Op::Or };
                 Ok(TypedExpr::call(op, conditions, ValueType::Bool))
             }
-            _ if concatenation::is_concatenation(written) => self.compile_concatenation(written),
+            _ if Self::is_concatenation(written) => self.compile_concatenation(written),
             Sql::BinaryOp { left, op, right } => self.compile_binary_operator(left, op, right),
             Sql::IsNull(operand) | Sql::IsNotNull(operand) => {
                 let operand = self.compile_expr(operand)?;

@@ -31,14 +31,21 @@ const FORMER_USER: u32 = 1007;
 struct Machine {
     name: &'static str,
     site: &'static str,
+    /// The size in GiB of the file system at `/`. They differ, so that `df` has only one order.
+    system_gibibytes: u64,
     /// The mount point and the size in GiB of each disk. Each is a root of the node.
     disks: &'static [(&'static str, u64)],
 }
 
 const MACHINES: [Machine; 3] = [
-    Machine { name: "web1", site: "oslo", disks: &[("/var", 20)] },
-    Machine { name: "db1", site: "oslo", disks: &[("/srv", 200), ("/var/spool", 1)] },
-    Machine { name: "files1", site: "lisbon", disks: &[("/home", 100)] },
+    Machine { name: "web1", site: "oslo", system_gibibytes: 4, disks: &[("/var", 20)] },
+    Machine {
+        name: "db1",
+        site: "oslo",
+        system_gibibytes: 8,
+        disks: &[("/srv", 200), ("/var/spool", 1)],
+    },
+    Machine { name: "files1", site: "lisbon", system_gibibytes: 16, disks: &[("/home", 100)] },
 ];
 
 /// A file's machine and path, its size, its owner, and the day on which it last changed.
@@ -138,7 +145,8 @@ fn run(program: &str, args: &[&str]) -> String {
 fn build_machine(tree: &TempTree, machine: &Machine) -> Vec<Mount> {
     let top = tree.mkdir(machine.name);
     let in_machine = |path: &str| format!("{}{path}", machine.name);
-    let mut mounts = vec![Mount::tmpfs(&top)];
+    let size = format!("size={}g", machine.system_gibibytes);
+    let mut mounts = vec![Mount::new(&["-t", "tmpfs", "-o", &size, "tmpfs"], &top)];
     mounts.push(Mount::new(&["-t", "proc", "proc"], &tree.mkdir(&in_machine("/proc"))));
 
     let program = env!("CARGO_BIN_EXE_glanced");
