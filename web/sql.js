@@ -29,7 +29,8 @@ const VOCABULARY = {
   "files, dirs, entries":
     "node path dir name ext kind size allocated mtime ctime atime uid owner gid group mode links inode depth target broken orphaned mount",
   "dirs also": "total_size total_allocated total_files newest_mtime",
-  filesystems: "node mount type size used available percent inodes inodes_used bytes_per_day days_left inodes_percent runs_out_of device device_id",
+  filesystems:
+    "node mount type size used available percent inodes inodes_used bytes_per_day days_left inodes_percent runs_out_of device device_id",
   filesystem_history: "node mount time size used available inodes inodes_used",
   used_space: "node mount cause bytes detail advice",
   writers: "node path bytes_per_second pid command",

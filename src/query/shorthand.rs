@@ -6,9 +6,9 @@ use std::time::Duration;
 use jiff::ZonedDateTime;
 
 use super::{
-    Aggregate, AggregateFunction, Column, EntryKind, Expr, GroupKeys, Grouping, GrowthSource,
-    MaskedFeatures, NearestFilesSource, Op, OutputColumn, Pattern, PatternError, PatternList,
-    PatternSyntax, Plan, SortKey, Source, Table, Value, ValueType, XmlElementsSource,
+    Aggregate, AggregateFunction, AttributeMask, Column, EntryKind, Expr, GroupKeys, Grouping,
+    GrowthSource, MaskedFeatures, NearestFilesSource, Op, OutputColumn, Pattern, PatternError,
+    PatternList, PatternSyntax, Plan, SortKey, Source, Table, Value, ValueType, XmlElementsSource,
 };
 
 /// Up to this many globs go into a plan one by one, which nodes of every release understand. More
@@ -47,6 +47,14 @@ const AGE_BUCKETS: [(i128, &str); 5] = [
 const OLDEST_AGE_LABEL: &str = "over 5 years";
 
 impl SizeMeasure {
+    /// Returns the attribute that must be fetched for this size.
+    pub fn required_attributes(self) -> AttributeMask {
+        match self {
+            Self::Allocated => AttributeMask::ALLOCATED,
+            Self::Apparent => AttributeMask::SIZE,
+        }
+    }
+
     fn size_expr(self) -> Expr {
         match self {
             Self::Allocated => Expr::Column(Column::Allocated),

@@ -10,6 +10,7 @@ mod df;
 mod directory_service;
 mod directory_totals;
 mod disks;
+mod du_keys;
 mod entry_columns;
 mod file_systems;
 mod identity;

@@ -94,7 +94,8 @@ fn a_path_does_not_cover_the_same_path_in_a_container() {
         BackgroundProcess::start(unshare.args(["--mount", "sh", "-c", &script, "sh", &var]));
     let _writer = BackgroundProcess::writing_to(File::create(tree.path_of("var/log")).unwrap());
     eventually("the container's file is listed for the whole machine", || {
-        let everything = tree.run_json(&["writers", "--for=300ms", "-n", "1000"]).text();
+        let args = ["writers", "--local", "--json", "--for=300ms", "-n", "1000"];
+        let everything = CommandOutput::of(&mut glance(&args)).text();
         everything.contains(&tree.path_of("var/in-container")).then_some(())
     });
 

@@ -270,6 +270,11 @@ impl DecodedBlock {
         self.file_type_dictionary[usize::from(self.file_type_index_by_row[row])].0
     }
 
+    pub fn extension(&self, row: usize) -> &[u8] {
+        let (_, range) = &self.file_type_dictionary[usize::from(self.file_type_index_by_row[row])];
+        &self.concatenated_extensions[range.clone()]
+    }
+
     pub fn name(&self, row: usize) -> &[u8] {
         let start = row.checked_sub(1).map_or(0, |previous| self.name_end_offsets[previous] + 1);
         &self.concatenated_names[start..self.name_end_offsets[row]]

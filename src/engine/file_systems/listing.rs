@@ -312,8 +312,9 @@ impl FileSystemLister {
 
     fn measure_paths(self: &Arc<Self>, paths: &[Vec<u8>]) -> io::Result<Vec<Measurement>> {
         let mut calls = Vec::new();
-        for path in paths.iter().cloned() {
-            let if_late = Measurement::failure(&path, &MountAccessError::NotResponding);
+        for path in paths {
+            let if_late = Measurement::failure(path, &MountAccessError::NotResponding);
+            let path = path.clone();
             let lister = self.clone();
             let call = move |_: &ProvisionalResult<Measurement>| lister.measure_path(&path);
             calls.push((if_late, call));

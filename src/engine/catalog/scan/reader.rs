@@ -6,6 +6,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use super::block_task::BlockTask;
+use super::grouped_usage::{ClassUsage, GroupedUsagePlan};
 use super::scan_plan::CatalogScanPlan;
 use super::sums::{SizeSumPlan, SizeTotals};
 use super::usage::{SeparateRows, UsageSums};
@@ -41,6 +42,13 @@ struct FileTypeInfo {
     may_match_query: bool,
     /// The index of the group of such entries once it is known, if the plan groups by file type.
     cached_group_index: Option<usize>,
+}
+
+/// Replaces `path` with a made-up path that has this extension.
+fn write_synthetic_path(extension: &[u8], path: &mut Vec<u8>) {
+    path.clear();
+    path.extend_from_slice(if extension.is_empty() { b"/x" } else { b"/x." });
+    path.extend_from_slice(extension);
 }
 
 impl<'a> BlockPlanEvaluator<'a> {
@@ -96,6 +104,11 @@ impl<'a> BlockPlanEvaluator<'a> {
         let rows = self.decoded_block.set_block_and_locate_range(task.block, task.key_range)?;
         if let Some((answer_depth, measure)) = self.scan_plan.du_depth_and_measure {
             return self.collect_usage_of_each_dir(task, rows, answer_depth, measure, collector);
+        }
+        if let Some(usage_plan) = &self.scan_plan.grouped_usage_fast_path
+            && !task.block.header.has_hard_linked_files()
+        {
+            return self.collect_usage_of_each_class(usage_plan, rows, collector);
         }
         let candidates = self.find_rows_with_required_substring()?;
         if candidates.as_ref().is_some_and(Vec::is_empty) {
@@ -206,10 +219,7 @@ impl<'a> BlockPlanEvaluator<'a> {
         let block = &mut self.decoded_block;
         block.load_column(BlockColumn::Dirs)?;
         block.load_column(BlockColumn::Types)?;
-        block.load_attributes(match measure {
-            SizeMeasure::Allocated => AttributeMask::ALLOCATED,
-            SizeMeasure::Apparent => AttributeMask::SIZE,
-        })?;
+        block.load_attributes(measure.required_attributes())?;
         if has_hard_links {
             block.load_attributes(AttributeMask::LINKS | AttributeMask::INODE)?;
         }
@@ -234,6 +244,26 @@ impl<'a> BlockPlanEvaluator<'a> {
         self.for_each_entry(task.view_index, rows, Some(&separate_rows), |_, entry| {
             collector.add_entry(&entry);
         })
+    }
+
+    /// Adds the rows to a `du` answer one class at a time, where all rows of a class share a group.
+    fn collect_usage_of_each_class(
+        &mut self,
+        usage_plan: &GroupedUsagePlan,
+        rows: Range<usize>,
+        collector: &mut Collector,
+    ) -> Result<(), CatalogDamaged> {
+        let block = &mut self.decoded_block;
+        block.load_column(BlockColumn::Types)?;
+        block.load_attributes(usage_plan.required_attributes())?;
+        for ClassUsage { example_row, sums } in usage_plan.sum_by_class(block, rows) {
+            let path = &mut self.path_buffer;
+            write_synthetic_path(block.extension(example_row), path);
+            let attributes = &block.attributes[example_row];
+            let entry = self.scan_plan.make_entry(path, 1, block.kind(example_row), attributes);
+            collector.add_precomputed_totals(&entry, sums.sum_and_count_per_aggregate());
+        }
+        Ok(())
     }
 
     /// Finds the rows whose names contain the plan's required substring, with one search of all the
@@ -274,8 +304,8 @@ impl<'a> BlockPlanEvaluator<'a> {
         self.file_types.clear();
         self.file_types.extend(self.decoded_block.distinct_kinds_and_extensions().map(
             |(kind, ext)| {
-                let stand_in_path =
-                    [if ext.is_empty() { &b"/x"[..] } else { b"/x." }, ext].concat();
+                let mut stand_in_path = Vec::new();
+                write_synthetic_path(ext, &mut stand_in_path);
                 let may_be_selected = scan_plan.needs_path_or_depth || {
                     let entry = scan_plan.make_entry(&stand_in_path, 1, kind, &no_attributes);
                     scan_plan.selector.passes_name_conditions(&entry)

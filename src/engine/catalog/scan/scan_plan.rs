@@ -5,6 +5,7 @@ use std::sync::Arc;
 use memchr::memmem::Finder;
 
 use super::block_task::BlockTask;
+use super::grouped_usage::GroupedUsagePlan;
 use super::sums::SizeSumPlan;
 use super::usage::UsageSums;
 use crate::base::path;
@@ -33,6 +34,8 @@ pub struct CatalogScanPlan<'a> {
     pub groups_by_kind_or_extension: bool,
     /// This is set if the plan only adds up sizes by file type.
     pub size_sum_fast_path: Option<SizeSumPlan>,
+    /// This is set if the plan is a `du` by type, owner, group or age.
+    pub grouped_usage_fast_path: Option<GroupedUsagePlan>,
     /// For a `du` by directory, this is the depth of the deepest rows and the size that is added up.
     pub du_depth_and_measure: Option<(u32, SizeMeasure)>,
 }
@@ -48,6 +51,16 @@ fn needs_path_detail(plan: &Plan, detail: PathDetail) -> bool {
             ),
         })
     })
+}
+
+/// Returns the depth from which everything beneath a directory is in one group, if there is one.
+fn depth_of_deepest_group(plan: &Plan) -> Option<u32> {
+    match &plan.grouping.as_ref()?.keys {
+        GroupKeys::Values(keys) => keys.iter().all(Expr::is_constant_on_one_node).then_some(0),
+        GroupKeys::Directories { depth, .. } => {
+            plan.has_one_group_per_directory().then_some(*depth)
+        }
+    }
 }
 
 impl<'a> CatalogScanPlan<'a> {
@@ -81,8 +94,8 @@ impl<'a> CatalogScanPlan<'a> {
             needs_entry_names: needs_path_detail(plan, PathDetail::Name),
             needs_path_or_depth: needs_locations,
             groups_by_kind_or_extension: groups_by_type,
-            du_depth_and_measure: directory_depth
-                .filter(|_| plan.has_one_group_per_directory())
+            grouped_usage_fast_path: GroupedUsagePlan::for_plan(plan),
+            du_depth_and_measure: depth_of_deepest_group(plan)
                 .zip(shorthand::size_measure_of(plan)),
         }
     }

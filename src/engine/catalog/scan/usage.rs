@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use crate::engine::catalog::decoded_block::DecodedBlock;
-use crate::query::EntryKind;
 use crate::query::shorthand::SizeMeasure;
+use crate::query::{EntryKind, InodeAttributes};
 
 /// The totals that `du` reports for some rows.
 #[derive(Default)]
@@ -45,15 +45,20 @@ impl UsageSums {
                 separate_rows.push(row);
                 continue;
             }
-            sums.bytes += i128::from(match measure {
-                SizeMeasure::Allocated => attributes.allocated_bytes,
-                SizeMeasure::Apparent if kind == EntryKind::Dir => 0,
-                SizeMeasure::Apparent => attributes.size,
-            });
-            sums.row_count += 1;
-            sums.file_count += u64::from(kind == EntryKind::File);
+            sums.add_row(kind, attributes, measure);
         }
         sums
+    }
+
+    #[inline]
+    pub fn add_row(&mut self, kind: EntryKind, attributes: &InodeAttributes, measure: SizeMeasure) {
+        self.bytes += i128::from(match measure {
+            SizeMeasure::Allocated => attributes.allocated_bytes,
+            SizeMeasure::Apparent if kind == EntryKind::Dir => 0,
+            SizeMeasure::Apparent => attributes.size,
+        });
+        self.row_count += 1;
+        self.file_count += u64::from(kind == EntryKind::File);
     }
 
     /// Returns the sum and the count for each of the two aggregates of a `du` plan.
