@@ -1,6 +1,8 @@
 //! Reduces a history to the change from each day to the next. The same hours of the two days are
 //! compared, so a daily cycle of any shape cancels out.
 
+use std::ops::Range;
+
 use super::statistics::interquartile_mean;
 use super::time_series::{HOUR, Point};
 
@@ -33,10 +35,18 @@ impl DailyChanges {
         self.0.iter().take(days).flatten().copied().collect()
     }
 
-    /// Counts the runs of days on each of which the value fell by more than `amount`.
-    pub fn count_falls_larger_than(&self, amount: f64) -> usize {
-        let is_fall = |change: &Option<f64>| change.is_some_and(|change| change < -amount);
-        self.0.split(|change| !is_fall(change)).filter(|run| !run.is_empty()).count()
+    /// Returns the runs of days on each of which the value fell by more than `amount`, with the latest
+    /// first. A day is given by how many days ago it was.
+    pub fn falls_larger_than(&self, amount: f64) -> Vec<Range<usize>> {
+        let is_fall = |day: &usize| self.get(*day).is_some_and(|change| change < -amount);
+        let mut runs: Vec<Range<usize>> = Vec::new();
+        for day in (0..self.0.len()).filter(is_fall) {
+            match runs.last_mut() {
+                Some(run) if run.end == day => run.end += 1,
+                _ => runs.push(day..day + 1),
+            }
+        }
+        runs
     }
 }
 

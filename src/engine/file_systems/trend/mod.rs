@@ -1,18 +1,22 @@
 //! Estimates how fast a file system is filling, from the history of its used bytes or inodes.
 //!
 //! Only what is used is looked at, never the size or the percentage, so resizing changes no slope.
-//! Two estimators share the work. Each returns nothing unless its evidence is clear, because a false
+//! Three estimators share the work. Each returns nothing unless its evidence is clear, because a false
 //! alarm costs more than a late one.
 //!
 //! | module | its job |
 //! | --- | --- |
 //! | [`long_term`] | Finds the growth per day that remains when cycles and one-off changes are removed. |
+//! | [`regular_steps`] | Finds growth that comes in equal steps every few days. |
 //! | [`short_term`] | Finds growth that has been steady for some hours, and is new. |
+//! | [`emptying`] | Recognises growth that is regularly undone, which gets no forecast. |
 //! | [`daily_changes`] | Reduces a history to one change per day, which cancels any daily cycle. |
 //! | [`statistics`] | Medians, and the Theil-Sen line. |
 
 mod daily_changes;
+mod emptying;
 mod long_term;
+mod regular_steps;
 mod short_term;
 mod statistics;
 #[cfg(test)]
@@ -20,6 +24,7 @@ mod tests;
 mod time_series;
 
 use daily_changes::DailyChanges;
+use emptying::is_emptied_repeatedly;
 use time_series::DAY;
 pub use time_series::Point;
 
@@ -32,24 +37,12 @@ const MIN_ACCELERATION: f64 = 1.1;
 pub fn growth_per_day(history: &[Point]) -> Option<f64> {
     let history = time_series::last_period(history, daily_changes::MAX_DAYS as i64 * DAY + DAY);
     let changes = DailyChanges::of(history);
-    let long_term = long_term::growth_per_day(&changes);
+    let long_term =
+        regular_steps::growth_per_day(history).or_else(|| long_term::growth_per_day(&changes));
     let short_term = short_term::growth_per_day(history);
     let rate = match (long_term, short_term) {
         (Some(usual), Some(recent)) if recent > usual * MIN_ACCELERATION => recent,
         _ => long_term.or(short_term)?,
     };
     (!is_emptied_repeatedly(history, &changes, rate)).then_some(rate)
-}
-
-/// Returns whether the file system has been emptied at least twice, and to no higher a level lately
-/// than before. This recognises cycles that last neither a day nor a week.
-fn is_emptied_repeatedly(history: &[Point], changes: &DailyChanges, rate: f64) -> bool {
-    if changes.count_falls_larger_than(rate) < 2 {
-        return false;
-    }
-    let (Some(first), Some(last)) = (history.first(), history.last()) else { return false };
-    let middle = first.time.midpoint(last.time);
-    let (earlier, later) = history.split_at(history.partition_point(|point| point.time < middle));
-    let lowest = |points: &[Point]| points.iter().map(|point| point.value).fold(f64::MAX, f64::min);
-    lowest(later) - lowest(earlier) < rate
 }

@@ -91,6 +91,22 @@ impl HistoryBuilder {
         self.add(move |day| day % period)
     }
 
+    /// Adds a backup every few days, which takes up to four hours and is never deleted.
+    fn backups(&mut self, min_interval_days: u32, max_interval_days: u32) -> &mut Self {
+        let interval = f64::from(self.random.random_range(min_interval_days..=max_interval_days));
+        let offset = self.random.random_range(0.0..interval);
+        let length = self.random.random_range(0.001..4.0 / 24.0);
+        self.add(move |day| {
+            let turn = (day + offset) / interval;
+            interval * (turn.floor() + (turn.fract() * interval / length).min(1.0))
+        })
+    }
+
+    /// Adds a deletion of this size on each of these days.
+    fn deletions(&mut self, size: f64, days: [f64; 2]) -> &mut Self {
+        self.add(move |day| -size * days.iter().filter(|&&start| day > start).count() as f64)
+    }
+
     /// Adds copies, or deletions if `sign` is negative, each of which takes up to four hours.
     fn one_offs(&mut self, max_count: u32, sign: f64) -> &mut Self {
         for _ in 0..self.random.random_range(1..=max_count) {
@@ -150,7 +166,7 @@ type HistoryKind = (&'static str, fn(&mut HistoryBuilder) -> &mut HistoryBuilder
 /// refuses.
 fn check(kinds: &[HistoryKind], allowed_share: f64, is_right: fn(Option<f64>) -> bool) {
     let seeds: u64 =
-        std::env::var("GLANCE_FORECAST_SEEDS").map_or(20, |count| count.parse().unwrap());
+        std::env::var("GLANCE_FORECAST_SEEDS").map_or(100, |count| count.parse().unwrap());
     let mut failures = Vec::new();
     for (name, add_ingredients) in kinds {
         let mut wrong = Vec::new();
@@ -166,7 +182,7 @@ fn check(kinds: &[HistoryKind], allowed_share: f64, is_right: fn(Option<f64>) ->
         }
         let without_forecast = wrong.iter().filter(|(_, rate)| rate.is_none()).count();
         println!("{name}: {} of {seeds} wrong, {without_forecast} by having none", wrong.len());
-        if wrong.len() as f64 > (seeds as f64 * allowed_share).ceil() {
+        if wrong.len() as f64 > seeds as f64 * allowed_share {
             wrong.truncate(10);
             failures.push(format!("{name}: {wrong:.2?}"));
         }
@@ -188,6 +204,19 @@ fn a_steady_fill_is_forecast_within_a_tenth() {
             history.lasting(8.0, 40.0).steady().random_walk(0.07)
         }),
         ("a backup each night", |history| history.lasting(5.0, 40.0).add(f64::floor)),
+        ("a backup every 2 to 9 days", |history| {
+            history.lasting(30.0, 40.0).backups(2, 9).noise(0.03)
+        }),
+        ("steady after two clean-ups", |history| {
+            let deleted = history.lasting(27.0, 36.0).deletions(5.0, [10.0, 22.0]);
+            deleted.steady_for_last(0.3, 4.0).noise(0.003)
+        }),
+        ("steady between two clean-ups", |history| {
+            history.lasting(24.0, 40.0).steady().deletions(20.0, [10.0, 20.0]).noise(0.03)
+        }),
+        ("no longer emptied", |history| {
+            history.lasting(27.5, 35.0).steady().deletions(8.0, [8.0, 16.0]).noise(0.03)
+        }),
         ("on working days only", |history| {
             history
                 .lasting(15.0, 40.0)
@@ -234,6 +263,11 @@ fn what_is_not_filling_gets_no_forecast() {
             let stop = history.lasting(5.0, 40.0).days - 2.9;
             history.add(move |day| day.min(stop)).noise(0.01)
         }),
+        ("a backup every few days that replaces the last", |history| {
+            let interval = f64::from(history.random.random_range(2..10_u32));
+            let old_and_new = move |day: f64| if day % interval < 0.2 { 20.0 } else { 10.0 };
+            history.lasting(10.0, 40.0).add(old_and_new).noise(0.03)
+        }),
         ("a daily cycle", |history| history.lasting(0.1, 40.0).cycle(1.0, 30.0).noise(0.1)),
         ("a weekly cycle", |history| history.lasting(8.0, 40.0).cycle(7.0, 30.0).noise(0.1)),
         ("one copy", |history| history.lasting(0.1, 40.0).one_offs(1, 1.0).noise(0.1)),
@@ -255,6 +289,9 @@ fn chance_is_seldom_taken_for_growth() {
             history.lasting(30.0, 40.0).sawtooth(2.0, 14.0).noise(0.01)
         }),
         ("copies", |history| history.lasting(7.0, 40.0).one_offs(5, 1.0).noise(0.1)),
+        ("backups that have stopped", |history| {
+            history.lasting(26.0, 40.0).add(|day| (day.min(20.0) / 4.0).floor() * 4.0).noise(0.03)
+        }),
         ("a copy and cycles", |history| {
             history
                 .lasting(15.0, 40.0)
