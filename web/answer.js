@@ -9,8 +9,6 @@ import * as format from "./format.js";
 
 const MAX_CAVEATS_SHOWN = 8;
 const MAX_MOUNTS_LISTED = 1000;
-/** A list of mounts that were not entered starts collapsed if it is longer than this. */
-const MAX_MOUNTS_EXPANDED = 3;
 
 /**
  * Returns a sentence for each node that is missing from the answer. Those that are down come first.
@@ -70,7 +68,7 @@ function renderNotEntered({ nodes }) {
   const summary = count === 1 ? "1 mount or snapshot" : `${format.number(count)} mounts or snapshots`;
   return element(
     "details",
-    { open: count <= MAX_MOUNTS_EXPANDED },
+    {},
     element("summary", {}, `Not entered: ${summary}`),
     element("ul", {}, ...items),
     "To include one, follow its link, add it as a root, or for a local disk start its node with --cross-mounts.",
@@ -123,7 +121,8 @@ function describeSources({ nodes, cost }) {
   if (ruledOutCount > 0) parts.push(`${ruledOutCount} ruled out`);
   if (skipped.length > ruledOutCount) parts.push(`${skipped.length - ruledOutCount} not needed`);
   if (age) parts.push(age);
-  if (cost.dirs_read) parts.push(`${format.number(cost.dirs_read)} directories read live`);
+  if (cost.dirs_read === 1) parts.push("1 directory read live");
+  if (cost.dirs_read > 1) parts.push(`${format.number(cost.dirs_read)} directories read live`);
   // The page may stay open for hours, and the age is only true of this moment.
   parts.push(`in ${format.duration(cost.millis / 1000)}, at ${new Date().toLocaleTimeString("sv")}`);
   return parts.join(" · ");

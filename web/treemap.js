@@ -38,6 +38,16 @@ export function hueForRank(rank) {
 }
 
 /**
+ * Draws the name of a tile. If a whole path does not fit, it loses its start, which many paths share.
+ * @param {string} name
+ * @returns {HTMLElement}
+ */
+export function renderTileName(name) {
+  const text = element("bdi", { dir: "ltr" }, format.escaped(name));
+  return element("b", { class: name.startsWith("/") && "cut-at-start" }, text);
+}
+
+/**
  * @param {number[]} values
  * @returns {number}
  */
@@ -127,7 +137,7 @@ function renderTile({ name, bytes, files, url, isRemainder, children }, { x, y, 
   const link = element(
     "a",
     { href: url, title, "aria-label": title, tabindex: isNested && "-1" },
-    fitsName && element("b", {}, format.escaped(name)),
+    fitsName && renderTileName(name),
     fitsSize && " ",
     fitsSize && element("span", {}, format.bytes(bytes)),
   );

@@ -18,7 +18,7 @@ const MAX_TILES = 150;
  * @param {"bytes" | "files"} measure
  * @returns {number}
  */
-function sumTiles(tiles, measure) {
+export function sumTiles(tiles, measure) {
   return tiles.reduce((total, tile) => total + tile[measure], 0);
 }
 

@@ -7,9 +7,9 @@ import { element, note, setChildren, tabLinks, viewLink, viewUrl } from "./dom.j
 import * as format from "./format.js";
 import { TooLargeError } from "./request.js";
 import { renderSimilarLink, renderTable } from "./table.js";
-import { hueForRank, renderTreemap } from "./treemap.js";
+import { hueForRank, renderTileName, renderTreemap } from "./treemap.js";
 import { excludedMounts, isOfRegularFiles, renderBreadcrumbs, toConditions, toScope } from "./usage-selection.js";
-import { buildTiles } from "./usage-tiles.js";
+import { buildTiles, sumTiles } from "./usage-tiles.js";
 
 /**
  * @typedef {import("./api.js").Answer} Answer
@@ -19,6 +19,15 @@ import { buildTiles } from "./usage-tiles.js";
 
 const MAX_FILES_SHOWN = 100;
 const GROUPING_LABELS = { directory: "Directory", owner: "Owner", ext: "Type", node: "Node", file: "Largest files" };
+
+/**
+ * Draws the banner of an answer. Its hints are about SQL that the view wrote, so they are left out.
+ * @param {Answer} answer
+ * @returns {HTMLElement}
+ */
+function renderBannerWithoutHints(answer) {
+  return renderStatusBanner({ ...answer, hints: [] });
+}
 
 /**
  * Draws the list beside the treemap, which shows the same tiles as bars.
@@ -34,7 +43,7 @@ function renderRanking(tiles) {
     const link = element(
       "a",
       { href: url },
-      element("b", {}, format.escaped(name)),
+      renderTileName(name),
       element("span", {}, format.bytes(bytes)),
       element("small", {}, format.count(files, "file")),
       bar,
@@ -90,7 +99,7 @@ async function showLargestFiles(results, selection, signal) {
   const answer = await runQuery("query", { ...toScope(selection), sql }, signal);
   setChildren(
     results,
-    renderStatusBanner(answer),
+    renderBannerWithoutHints(answer),
     answer.rows.length === MAX_FILES_SHOWN && note(`These are the ${MAX_FILES_SHOWN} largest files.`),
     renderTable(answer, { renderLinks: renderSimilarLink }),
   );
@@ -145,12 +154,13 @@ async function showTreemap({ results, totalLine }, selection, signal) {
       element("b", {}, qualifier + format.bytes(bytes)),
       ` in ${format.count(files, "file")}`,
       isOfRegularFiles(selection) && ", not counting directories and links",
+      Boolean(selection.skip) && `, of which these tiles hold ${format.bytes(sumTiles(tiles, "bytes"))}`,
     );
     const charts =
       tiles.length > 0
         ? element("div", { class: "usage" }, renderTreemap(tiles, signal), renderRanking(tiles))
         : note("There is nothing here.");
-    setChildren(results, renderStatusBanner(answer), charts);
+    setChildren(results, renderBannerWithoutHints(answer), charts);
     return tiles.length;
   };
 

@@ -259,6 +259,12 @@ fn a_disk_leads_to_the_roots_of_every_node_on_it_and_to_the_causes_of_its_used_s
     ]);
     terminal.press("End Enter").wait_for(&["raw/", "Movie [2020].mkv"]);
     terminal.press("w").wait_for(&["What fills the disk", "] files", "Total: "]);
+    terminal.press("!").wait_for(&["Space that is unexplained"]);
+
+    let in_directory =
+        BrowserTerminal::on_node(&alpha, &[&format!("alpha:{}", tree.path_of("logs"))]);
+    in_directory.wait_for(&["a.log", "Exact"]);
+    in_directory.press("w").wait_for(&[&format!("What fills the disk alpha:{mount} "), "] files"]);
 }
 
 #[test]
@@ -293,7 +299,7 @@ fn growth_goes_down_by_directory() {
     let terminal = BrowserTerminal::on_node(&node, &["--apparent-size", tree.root_path()]);
     terminal.wait_for(&["Exact"]);
 
-    terminal.press("5").wait_for(&["growth in the last day: +716800 B, +1 files"]);
+    terminal.press("5").wait_for(&["growth in the last day: +716800 B, +1 file "]);
     terminal.wait_for_rows(&[(716_800, "video/")]);
     terminal.press("Enter").wait_for_rows(&[(716_800, "raw/")]);
     terminal.press("N").wait_for_rows(&[(716_800, "alpha")]);

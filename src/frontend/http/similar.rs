@@ -159,7 +159,8 @@ fn explain_why_no_file(file_path: &[u8], lookup: &PathLookup) -> anyhow::Error {
         anyhow!("no node that answered has {shown_path} within its roots; check the path")
     } else {
         anyhow!(
-            "{shown_path} cannot be looked up, because {missing_names} did not answer; try again              later, or compare by its name alone"
+            "{shown_path} cannot be looked up, because {missing_names} did not answer; try again \
+             later, or compare by its name alone"
         )
     }
 }

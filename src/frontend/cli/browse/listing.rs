@@ -182,6 +182,8 @@ pub struct Coverage {
     pub read_at: Timestamp,
     /// The period that was asked for, if the listing shows growth.
     pub growth_period: Option<Duration>,
+    /// If the listing shows the causes of used space, what it says about those that were not checked.
+    pub unexplained_detail: Option<Vec<u8>>,
 }
 
 impl Coverage {
@@ -193,6 +195,7 @@ impl Coverage {
             cost: answer.cost,
             read_at: Timestamp::now(),
             growth_period: None,
+            unexplained_detail: None,
         }
     }
 

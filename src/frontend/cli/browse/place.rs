@@ -119,11 +119,12 @@ pub struct Filter {
 }
 
 /// One file system of one node, with the figures of its row in `glance df`.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, Default, PartialEq)]
 pub struct Disk {
     pub node: String,
     /// The other nodes that have a shared file system at the same mount point, which may be this one.
     pub other_nodes: Vec<String>,
+    /// The mount point or, until the figures have been loaded, any path on the file system.
     pub mount: Vec<u8>,
     pub file_system_type: Vec<u8>,
 

@@ -260,10 +260,17 @@ impl Browser {
         if matches!(self.page().place, Place::DiskCauses(_)) {
             return;
         }
-        match self.chosen_disk() {
+        match self.chosen_disk().or_else(|| self.disk_of_current_directory()) {
             Some(disk) => self.go_to(Page::new(Place::DiskCauses(disk))),
-            None => self.message = Some("Choose a disk first. Press D for the list of disks."),
+            None => self.message = Some("Choose one disk first. Press D for the list of disks."),
         }
+    }
+
+    /// Returns the disk that holds the screen's directory, if that is one directory on one machine.
+    fn disk_of_current_directory(&self) -> Option<Disk> {
+        let selection = self.selection()?;
+        let node = if self.is_local { String::new() } else { selection.single_node()?.clone() };
+        Some(Disk { node, mount: selection.single_path()?.to_vec(), ..Disk::default() })
     }
 
     pub fn open_search_prompt(&mut self) {

@@ -28,7 +28,9 @@ pub fn title(browser: &Browser, width: usize) -> Line<'static> {
     let title = match &browser.page().place {
         Place::Disks => "Disks".into(),
         Place::DiskRoots(disk) => format!("Roots on the disk {}", disk_name(disk)),
-        Place::DiskCauses(disk) => format!("What fills the disk {}", disk_name(disk)),
+        Place::DiskCauses(disk) => {
+            format!("What fills the disk {}", disk_name(loaded_disk(browser).unwrap_or(disk)))
+        }
         Place::Usage { selection, .. } => describe_selection(selection),
         Place::Search { selection, pattern } => {
             format!(
@@ -39,6 +41,11 @@ pub fn title(browser: &Browser, width: usize) -> Line<'static> {
         }
     };
     bar(&title, "glance browse", width)
+}
+
+/// Returns the disk of the screen with its latest figures, once those have been loaded.
+fn loaded_disk(browser: &Browser) -> Option<&Disk> {
+    browser.page().listing.as_ref()?.disk.as_ref()
 }
 
 fn describe_selection(selection: &Selection) -> String {
@@ -63,8 +70,10 @@ fn describe_selection(selection: &Selection) -> String {
 pub fn tabs_or_subtitle(browser: &Browser, appearance: &Appearance) -> Line<'static> {
     let place = &browser.page().place;
     if let Place::DiskRoots(disk) | Place::DiskCauses(disk) = place {
-        let loaded_disk = browser.page().listing.as_ref().and_then(|listing| listing.disk.as_ref());
-        let disk = loaded_disk.unwrap_or(disk);
+        let disk = loaded_disk(browser).unwrap_or(disk);
+        if disk.size.is_none() {
+            return Line::default();
+        }
         let resource = if disk.are_inodes_fuller() { "inodes" } else { "space" };
         return Line::from(format!(
             " {} of {} used, {} available; {:.0}% of its {resource} in use",
@@ -134,7 +143,8 @@ fn describe_total(browser: &Browser, listing: &Listing, appearance: &Appearance)
             let sign = if bytes > 0.0 { "+" } else { "" };
             let measure = if is_apparent { "Apparent growth" } else { "Growth" };
             let period = browser.settings.growth_period_name();
-            format!("{measure} in the last {period}: {sign}{size}, {files:+.0} files")
+            let noun = if files.abs() == 1.0 { "file" } else { "files" };
+            format!("{measure} in the last {period}: {sign}{size}, {files:+.0} {noun}")
         }
         _ => {
             let measure = if is_apparent { "Apparent size" } else { "Disk usage" };

@@ -108,13 +108,23 @@ fn final_status(
         (true, false) => ("Estimate", Color::Yellow),
         (true, true) => ("Exact", Color::Green),
     };
-    let gaps = clauses.join("; ");
-    clauses.push(describe_sources(coverage, is_local, appearance));
-    let whole = clauses.join("; ");
+    let sources = describe_sources(coverage, is_local, appearance);
+    if clauses.is_empty() {
+        return Status { word, color, sentence: sources };
+    }
     // If there is no room for both, the gaps matter more, and `!` shows the sources.
-    let has_room = whole.len() <= sentence_width(word, width);
-    let sentence = if has_room || gaps.is_empty() { whole } else { gaps };
+    let gaps = clauses.join("; ");
+    let brief_sources = if is_local { "this machine".into() } else { count_of_nodes(reports) };
+    let fits = |sentence: &String| sentence.len() <= sentence_width(word, width);
+    let with_sources = [sources, brief_sources].map(|sources| format!("{gaps}; {sources}"));
+    let sentence = with_sources.into_iter().find(fits).unwrap_or(gaps);
     Status { word, color, sentence }
+}
+
+/// Says how many of the nodes are not missing, as in `2 of 3 nodes`.
+fn count_of_nodes(reports: &[NodeReport]) -> String {
+    let present_count = reports.iter().filter(|report| !report.is_missing()).count();
+    format!("{present_count} of {}", count_of(reports.len() as u64, "node", "nodes"))
 }
 
 /// Says who answered, when, and whether from catalogs.
@@ -124,8 +134,7 @@ pub fn describe_sources(coverage: &Coverage, is_local: bool, appearance: &Appear
         return format!("this machine, read at {time}");
     }
     let reports = &coverage.node_reports;
-    let present_count = reports.iter().filter(|report| !report.is_missing()).count();
-    let nodes = format!("{present_count} of {}", count_of(reports.len() as u64, "node", "nodes"));
+    let nodes = count_of_nodes(reports);
     match reports.iter().filter_map(|report| Some(report.catalog_age?.age)).max() {
         Some(age) => {
             let age = format_duration(age.as_secs_f64());
@@ -196,10 +205,12 @@ pub fn sections_about_gaps(coverage: &Coverage, is_local: bool) -> Vec<Section> 
         }
         notes.extend(report.warnings.iter().map(|warning| visible(warning.as_bytes())));
     }
+    let unexplained = coverage.unexplained_detail.as_deref().map(visible);
     let sections = [
         Section { heading: "Nodes that did not answer", items: nodes },
         Section { heading: "Paths that could not be read", items: unreadable },
         Section { heading: "Mounts and snapshots that were not entered", items: mounts },
+        Section { heading: "Space that is unexplained", items: Vec::from_iter(unexplained) },
         Section { heading: "Notes", items: notes.into_iter().unique().collect() },
     ];
     sections.into_iter().filter(|section| !section.items.is_empty()).collect()

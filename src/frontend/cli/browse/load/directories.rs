@@ -79,7 +79,9 @@ pub fn load_growth(job: &LoadJob, selection: &Selection) -> Result<Listing> {
         remainder.files = remainder.files.zip(row.usage.files).map(|(total, part)| total - part);
     }
     if remainder.bytes.is_some() && has_changed(&remainder) {
-        listing.rows.push(Row::new("(the rest of this directory)", Subject::Remainder, remainder));
+        let label =
+            if listing.rows.is_empty() { "(files here)" } else { "(the rest of this directory)" };
+        listing.rows.push(Row::new(label, Subject::Remainder, remainder));
     }
     Ok(listing)
 }

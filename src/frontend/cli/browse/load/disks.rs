@@ -52,7 +52,9 @@ pub fn load_disks(job: &LoadJob) -> Result<Listing> {
 
 pub fn load_causes(job: &LoadJob, disk: &Disk) -> Result<Listing> {
     let plan = records_plan(Table::UsedSpaceCauses, &CAUSE_COLUMNS);
-    let answer = job.run(plan, &Selection::on_node(&disk.node).with_path(&disk.mount))?;
+    let selection = Selection::on_node(&disk.node).with_path(&disk.mount);
+    let answer = job.run(plan, &selection)?;
+    let mut coverage = Coverage::of_answer(&answer);
     let mut rows = Vec::new();
     for row in &answer.rows {
         let cells = NamedCells { columns: &CAUSE_COLUMNS, row };
@@ -60,14 +62,16 @@ pub fn load_causes(job: &LoadJob, disk: &Disk) -> Result<Listing> {
             detail: cells.text(Column::Detail).to_vec(),
             advice: cells.text(Column::Advice).to_vec(),
         };
+        if cells.text(Column::Cause) == b"unexplained" {
+            coverage.unexplained_detail = Some(cause.detail.clone());
+        }
         // A cause may have several rows, which only their details tell apart.
         let label = [cells.text(Column::Cause), b"  ", &cause.detail].concat();
         let usage = Usage { bytes: cells.number(Column::Bytes), ..Usage::default() };
         rows.push(Row::new(label, Subject::Cause(cause.into()), usage));
     }
-    let mut listing = Listing::new(rows, None, Coverage::of_answer(&answer));
-    listing.disk =
-        disks_of_node(job, &disk.node)?.into_iter().find(|other| other.mount == disk.mount);
+    let mut listing = Listing::new(rows, None, coverage);
+    listing.disk = disks_in(&job.run(disks_plan(), &selection)?).pop();
     Ok(listing)
 }
 
