@@ -244,3 +244,30 @@ fn the_history_follows_a_disk_to_another_device_and_mount_point() {
         assert_eq!(sample_times(&node, point)[0], first_time, "{point}");
     }
 }
+
+#[test]
+fn a_block_device_stands_for_the_file_system_on_it() {
+    let tree = private_tree(&[]);
+    for (name, mkfs) in [("ext4", "mkfs.ext4"), ("btrfs", "mkfs.btrfs")] {
+        let _mount = mount_new_image(&tree, name, &[mkfs]);
+        let device = run("findmnt", &["--noheadings", "--output=SOURCE", &tree.path_of(name)]);
+
+        let rows = tree.rows(&["df", device.trim()]);
+
+        assert_eq!(mounts_within(&tree, &rows), json!([name]));
+    }
+}
+
+#[test]
+fn an_excluded_mount_is_left_out_with_and_without_a_node() {
+    let tree = private_tree(&[("root/file", 1)]);
+    let _mounts = ["kept", "skipped/inner"].map(|name| mount_tmpfs(&tree, name, "size=1m"));
+    let [node] = Node::cluster([&tree.path_of("root")]);
+
+    for exclusion in ["skipped".into(), tree.path_of("skipped")] {
+        let args = ["df", "--all", "--exclude", &exclusion];
+
+        assert_eq!(mounts_within(&tree, &tree.rows(&args)), json!(["kept"]));
+        assert_eq!(mounts_within(&tree, &node.rows(&args)), json!(["kept"]));
+    }
+}

@@ -233,6 +233,25 @@ fn snapshots_reflinks_and_compression_on_btrfs_are_told_apart() {
 }
 
 #[test]
+fn a_catalog_that_is_out_of_date_is_named_as_the_reason_for_the_remainder() {
+    let disk = Disk::new("ext4", 64);
+    let node = NodeSetup::new("alpha", &[&disk.point]).with(&["--watcher=none"]).start();
+    node.wait_until_up(1);
+    let unnoticed = disk.write("new", 8 * MIB);
+
+    let causes = eventually("the catalog counts as old", || {
+        let causes = disk.causes(node.rows(&["df", "--why", "--max-age=1h", &disk.point]));
+        causes.details("unexplained").contains("may be out of date").then_some(causes)
+    });
+    let live = disk.causes(node.rows(&["df", "--why", "--live", &disk.point]));
+
+    causes.assert_near(&[("unexplained", unnoticed)]);
+    let advice = causes.rows_of("unexplained").next().unwrap()[5].as_str().unwrap();
+    assert_contains_all(advice, &["`--live`"]);
+    live.assert_near(&[("files", unnoticed), ("unexplained", 0)]);
+}
+
+#[test]
 fn a_node_without_rights_names_what_it_could_not_check() {
     let disk = Disk::new("ext4", 64);
     let hidden = disk.write("point/file", 4 * MIB);

@@ -251,3 +251,13 @@ fn bad_filters_and_lists_are_refused_with_the_fix() {
         assert_contains_all(&message, &[advice]);
     }
 }
+
+#[test]
+fn a_path_that_is_taken_as_the_pattern_draws_a_hint() {
+    let tree = TempTree::new(&[("dir/file", 1)]);
+
+    let run = tree.run(&["find", "--where", "kind = 'file'", &tree.path_of("dir")]);
+
+    assert_eq!(run.text(), "");
+    assert_contains_all(&run.stderr, &["the first argument is the pattern"]);
+}

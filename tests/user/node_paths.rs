@@ -69,3 +69,14 @@ fn a_path_that_cannot_be_searched_on_its_node_is_refused() {
     assert_contains_all(&unselected, &["--node beta"]);
     assert_contains_all(&upward, &["without .."]);
 }
+
+#[test]
+fn a_misspelt_node_and_a_node_in_an_exclusion_are_pointed_out() {
+    let (tree, [alpha, _beta]) = two_nodes();
+
+    let misspelt = alpha.run(&["du", &format!("betta:{}", tree.root_path())]).expect_error();
+    let excluding = alpha.run(&["du", "--exclude", "beta:/logs"]).expect_exit(0);
+
+    assert_contains_all(&misspelt, &["no node is called \"betta\"", "did you mean beta?"]);
+    assert_contains_all(&excluding.stderr, &["leave out \"beta:\""]);
+}

@@ -195,6 +195,16 @@ fn quiet_drops_the_last_line_but_not_what_is_missing() {
 }
 
 #[test]
+fn quiet_keeps_the_last_line_of_an_answer_that_was_cut_short() {
+    let tree = TempTree::new(&[("a/b/c/file", 1)]);
+
+    let run = tree.run(&["find", "file", tree.root_path(), "--max-dirs=1", "-q"]);
+
+    assert_eq!(run.text(), "");
+    assert_contains_all(&run.stderr, &["not everything was read"]);
+}
+
+#[test]
 fn every_printed_path_can_be_pasted_back() {
     let tree = TempTree::new(&[("two\nlines/a", 1), (r"unit\x2dname/b", 2), ("unit-name/c", 3)]);
     tree.write(OsStr::from_bytes(b"caf\xe9/d"), 4);

@@ -247,7 +247,7 @@ impl<'a> RootsOnFileSystem<'a> {
             start_dirs,
             excludes,
             unreadable_dir_count: reports.iter().map(|inner| inner.unreadable_dir_count).sum(),
-            is_from_catalog: report.catalog_age.is_some(),
+            catalog_age: report.catalog_age.map(|catalog| catalog.age),
             cost: answer.cost,
         })
     }

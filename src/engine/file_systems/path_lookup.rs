@@ -2,6 +2,7 @@
 //! without triggering an automount.
 
 use std::io;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::time::Instant;
 
 use rustix::io::Errno;
@@ -14,6 +15,9 @@ use crate::engine::walk::{
 };
 use crate::query::{AttributeMask, EntryKind, PathProblem};
 
+/// Only a path in this directory is checked for being a block device.
+const DEVICES_DIR: &[u8] = b"/dev";
+
 /// The reason why a file system could not be found or measured.
 #[derive(Debug, thiserror::Error)]
 pub enum MountAccessError {
@@ -21,6 +25,8 @@ pub enum MountAccessError {
     NotResponding,
     #[error("it is an automount point that is not mounted now; list it to mount it")]
     NotMounted,
+    #[error("it is a device that is not mounted; give a mount point, or a path within one")]
+    DeviceNotMounted,
     #[error("the mounts changed while it was read; ask again")]
     MountsChanged,
     #[error("it is on no mount that the mount table shows, as happens in a chroot")]
@@ -60,7 +66,8 @@ pub struct PathLookup<'a> {
 }
 
 impl<'a> PathLookup<'a> {
-    /// Returns the mount that holds the absolute path `given`, after following its symbolic links.
+    /// Returns the mount that holds the absolute path `given`, after following its symbolic links. For
+    /// a block device, it returns the mount of that device, as GNU `df` does.
     pub fn mount_holding(&self, given: &[u8]) -> Result<&'a Mount, MountAccessError> {
         let mut cursor = PathCursor::new(given);
         while let Some(name) = cursor.next_name() {
@@ -72,11 +79,43 @@ impl<'a> PathLookup<'a> {
                 cursor.move_to(next);
             }
         }
-        match self.mount_table.visible_mount_at(cursor.resolved_prefix()) {
-            Some(mount) if mount.is_automount_point() => Err(MountAccessError::NotMounted),
-            Some(mount) => Ok(mount),
-            None => Err(MountAccessError::NotInMountTable),
+        let real_path = cursor.resolved_prefix();
+        let mount = self
+            .mount_table
+            .visible_mount_at(real_path)
+            .ok_or(MountAccessError::NotInMountTable)?;
+        if mount.is_automount_point() {
+            return Err(MountAccessError::NotMounted);
         }
+        match self.block_device_at(real_path)? {
+            Some(device) => self.mount_of_device(device),
+            None => Ok(mount),
+        }
+    }
+
+    /// Returns the number of the block device at this path, if it is one.
+    fn block_device_at(&self, path: &[u8]) -> Result<Option<u64>, MountNotResponding> {
+        if !path::is_within(path, DEVICES_DIR) {
+            return Ok(None);
+        }
+        let metadata = self.call_at(path, || path::as_std_path(path).metadata())?.ok();
+        let device = metadata.filter(|metadata| metadata.file_type().is_block_device());
+        Ok(device.map(|metadata| metadata.rdev()))
+    }
+
+    /// Returns the shortest mount of a block device that the viewer may reach.
+    fn mount_of_device(&self, device: u64) -> Result<&'a Mount, MountAccessError> {
+        let mut mounts: Vec<&Mount> = self.mount_table.visible_mounts().collect();
+        mounts.sort_by_key(|mount| mount.mount_point.len());
+        for mount in mounts {
+            // The mount table gives btrfs a made-up number, so its source must be looked at.
+            let is_on_device = mount.device_number() == device
+                || self.block_device_at(mount.source.as_bytes())? == Some(device);
+            if is_on_device && self.check_viewer_may_reach(mount).is_ok() {
+                return Ok(mount);
+            }
+        }
+        Err(MountAccessError::DeviceNotMounted)
     }
 
     /// Fails unless the viewer may enter every directory above the mount point. It does not touch

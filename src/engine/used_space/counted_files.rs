@@ -1,10 +1,11 @@
 //! Describes the files of one file system that `du` counts, which are the cause `files`.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use itertools::Itertools;
 
-use super::findings::{Cause, CauseRow, Findings};
+use super::findings::{Cause, CauseRow, Findings, Remedy};
 use super::investigation::Investigation;
 use super::shell;
 use super::total::Total;
@@ -14,6 +15,8 @@ use crate::query::{Pattern, QueryCost};
 
 /// The most roots that the row `files` names.
 const MAX_NAMED_ROOTS: usize = 3;
+/// A catalog that is older than this is not following events, and may explain any remainder.
+const MAX_CURRENT_CATALOG_AGE: Duration = Duration::from_secs(2);
 
 /// The answer of `du` for the roots on one file system, and where it looked.
 #[derive(Default)]
@@ -22,7 +25,8 @@ pub struct CountedFiles {
     pub start_dirs: Vec<Arc<StartDir>>,
     pub excludes: Vec<Pattern>,
     pub unreadable_dir_count: u64,
-    pub is_from_catalog: bool,
+    /// How out of date the total may be, if it comes from catalogs.
+    pub catalog_age: Option<Duration>,
     pub cost: QueryCost,
 }
 
@@ -43,6 +47,10 @@ impl CountedFiles {
     pub(super) fn report(&self, investigation: &Investigation<'_>, findings: &mut Findings) {
         findings.cost.merge(self.cost);
         findings.unreadable_dir_count += self.unreadable_dir_count;
+        if self.catalog_age.is_some_and(|age| age > MAX_CURRENT_CATALOG_AGE) {
+            let description = "the files were counted from a catalog that may be out of date";
+            findings.add_missed_check(description, Remedy::LiveQuery);
+        }
         if self.start_dirs.is_empty() && self.total.is_exact() {
             let detail = if investigation.has_roots {
                 "no root was found on this file system"

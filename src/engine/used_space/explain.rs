@@ -14,6 +14,8 @@ use crate::query::QueryError;
 /// A remainder below this percentage of the file system's size needs no advice.
 const NEGLIGIBLE_PERCENT: f64 = 0.1;
 
+const LIVE_ADVICE: &str = "`--live` reads the disk, in case the catalog is out of date.";
+
 /// Returns the causes of the file system's used space.
 ///
 /// `count_files` runs `du` over the roots on the file system, and `largest_files` lists the largest
@@ -33,7 +35,8 @@ pub fn explain(
     if is_remote {
         not_covered::report_without_reading(investigation, &counted, &mut findings);
     } else {
-        let largest_files = || if counted.is_from_catalog { largest_files() } else { Vec::new() };
+        let is_from_catalog = counted.catalog_age.is_some();
+        let largest_files = || if is_from_catalog { largest_files() } else { Vec::new() };
         measure_what_du_misses(investigation, &counted, sharing, &largest_files, &mut findings)?;
     }
     add_limits_of_view(investigation, &mut findings);
@@ -146,7 +149,12 @@ fn advise_on_remainder(
         return None;
     }
     let mut sentences = Vec::new();
-    if findings.has_missed_check_with(Remedy::MoreRights) {
+    let is_catalog_old = findings.has_missed_check_with(Remedy::LiveQuery);
+    if is_catalog_old {
+        sentences.push(LIVE_ADVICE.into());
+    }
+    let is_local_query_by_root = !investigation.has_roots && rustix::process::geteuid().is_root();
+    if findings.has_missed_check_with(Remedy::MoreRights) && !is_local_query_by_root {
         let mount_point = shell::quote(&investigation.mount.mount_point);
         sentences
             .push(format!("Run `sudo glance df --why --local {mount_point}` on that machine."));
@@ -154,8 +162,8 @@ fn advise_on_remainder(
     if findings.has_estimate() || findings.has_missed_check_with(Remedy::MoreTime) {
         sentences.push("Allow more time, as with `--timeout 5m`.".into());
     }
-    if sentences.is_empty() && counted.is_from_catalog {
-        sentences.push("`--live` reads the disk, in case the catalog is out of date.".into());
+    if sentences.is_empty() && counted.catalog_age.is_some() {
+        sentences.push(LIVE_ADVICE.into());
     }
     (!sentences.is_empty()).then(|| sentences.join(" "))
 }

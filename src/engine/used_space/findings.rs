@@ -51,6 +51,7 @@ pub struct CauseRow {
 pub enum Remedy {
     MoreRights,
     MoreTime,
+    LiveQuery,
     None,
 }
 

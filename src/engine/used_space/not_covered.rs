@@ -92,6 +92,10 @@ pub fn report_without_reading(
     counted: &CountedFiles,
     findings: &mut Findings,
 ) {
+    // The kernel's own file systems, such as `proc`, come here too.
+    if investigation.used_bytes == 0 {
+        return;
+    }
     if !counted.start_dirs.is_empty() || !counted.total.is_exact() {
         let description = "on a network or FUSE file system, files that are outside the roots, \
                            excluded or hidden are not read, and its server may count other space too";

@@ -25,6 +25,7 @@ use crate::frontend::output::{
     ColumnHeading, Footer, OutputFormat, Printer, RunningEstimateFormatter, check_stdout_is_open,
     df, print_escaped_to_stderr,
 };
+use crate::frontend::request::search_paths::warning_about_node_in_exclusion;
 use crate::frontend::request::{QueryCommand, similar};
 use crate::query::hints::QueryHint;
 use crate::query::{
@@ -66,7 +67,8 @@ pub fn run(
         command.path_arguments(),
     )?;
     let is_member = |name: &str| members.iter().any(|member| member == name);
-    let (mut plan, hints) = command.to_plan_among_members(&now, &is_member)?;
+    let (mut plan, mut hints) = command.to_plan_among_members(&now, &is_member)?;
+    hints.extend(member_names::hints_about_unknown_nodes(command.path_arguments(), &members));
     if is_local && plan.search_paths.is_empty() && !plan.source.yields_records() {
         plan.search_paths.push(to_absolute_path(Path::new("."))?);
     }
@@ -74,9 +76,7 @@ pub fn run(
     // Hints are printed before any rows, because a pipe that closes early ends the process.
     print_hints(hints.iter().filter(|hint| !hint.is_shown_only_if_no_rows));
     pasted_paths::unescape_absent_paths(&mut plan, state_dir.as_deref(), global)?;
-    // A local query hands its exclusions to the executor, and any other sends them in its plan.
-    let mut exclusions = compile_exclude_flags(command, &plan, is_local)?;
-    plan.excluded_globs = if is_local { Vec::new() } else { std::mem::take(&mut exclusions) };
+    let executor_exclusions = apply_exclude_flags(command, &mut plan, is_local)?;
     plan.validate()?;
     plan.budget.wants_running_estimates =
         !global.output.quiet && progress::can_show_progress(&plan);
@@ -131,7 +131,7 @@ pub fn run(
             let cross_mounts = command.scope_args().cross_mounts;
             let executor = Executor {
                 crosses_local_mounts: cross_mounts,
-                ..Executor::without_node(default_node_name(), exclusions)
+                ..Executor::without_node(default_node_name(), executor_exclusions)
             };
             query_locally(&executor, &plan, started_at, &mut terminal, &mut print_rows)?
         }
@@ -167,21 +167,34 @@ fn print_hints<'a>(hints: impl Iterator<Item = &'a QueryHint>) {
 }
 
 /// Compiles the `--exclude` flags, and prints any warnings about them.
-fn compile_exclude_flags(
+///
+/// A local query of files treats its paths as roots, so its exclusions are returned for the executor.
+/// Any other query carries them in its plan.
+fn apply_exclude_flags(
     command: &QueryCommand,
-    plan: &Plan,
+    plan: &mut Plan,
     is_local: bool,
 ) -> Result<Vec<Pattern>> {
-    let given: Vec<_> = command.scope_args().exclude.iter().cloned().map(Into::into).collect();
-    let exclusions = if is_local {
+    let globs = &command.scope_args().exclude;
+    let given: Vec<_> = globs.iter().cloned().map(Into::into).collect();
+    let are_for_executor = is_local && !plan.source.yields_records();
+    let mut exclusions = if are_for_executor {
         compile_exclusions(&given, &plan.search_paths)?
     } else {
         compile_cluster_exclusions(&given)?
     };
+    if !is_local {
+        exclusions.warnings.extend(globs.iter().filter_map(warning_about_node_in_exclusion));
+    }
     for warning in exclusions.warnings {
         print_escaped_to_stderr(format!("glance: warning: {warning}"));
     }
-    Ok(exclusions.patterns)
+    if are_for_executor {
+        plan.excluded_globs.clear();
+        return Ok(exclusions.patterns);
+    }
+    plan.excluded_globs = exclusions.patterns;
+    Ok(Vec::new())
 }
 
 /// Refuses what needs a cluster in a local query, and what only works locally in a cluster query.

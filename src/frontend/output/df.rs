@@ -4,6 +4,8 @@ use super::row_writer::ColumnHeading;
 use crate::query::{AnswerRow, Column, Expr, Plan, Value, ValueType};
 
 const BAR_WIDTH: usize = 10;
+/// A smaller percentage of the inodes does not show in the bar, and needs no mention.
+const MIN_MENTIONED_INODES_PERCENT: f64 = 5.0;
 
 /// Returns the headings of the rows that [`rows_for_people`] returns.
 pub fn headings_for_people() -> Vec<ColumnHeading> {
@@ -39,8 +41,12 @@ fn cells_for_people(cell: impl Fn(Column) -> Value<'static>) -> Vec<Value<'stati
     // The bar and the order follow the inodes if those are fuller, which the row must explain.
     let mut mount = cell(Column::Mount).as_text().unwrap_or_default().to_vec();
     let runs_out_of_inodes = cell(Column::RunsOutOf) == Value::text("inodes");
+    let is_fuller_than_bytes = |inodes: f64| {
+        inodes >= MIN_MENTIONED_INODES_PERCENT
+            && inodes.ceil() > bytes_percent.unwrap_or(0.0).ceil()
+    };
     if let Some(inodes) = inodes_percent
-        && (runs_out_of_inodes || inodes.ceil() > bytes_percent.unwrap_or(0.0).ceil())
+        && (runs_out_of_inodes || is_fuller_than_bytes(inodes))
     {
         mount.extend(format!("  (inodes {})", format_percent(inodes)).bytes());
     }

@@ -264,7 +264,8 @@ impl<'a> Footer<'a> {
             .collect();
         if !sharing.is_empty() {
             let names = format_node_names(&sharing);
-            sentences.push(format!("What {names} shares with others is counted once."));
+            let verb = if sharing.len() == 1 { "shares" } else { "share" };
+            sentences.push(format!("What {names} {verb} with others is counted once."));
         }
         sentences.extend(self.describe_missing_data());
         sentences.extend(self.skipped_mount_and_warning_sentences());

@@ -166,7 +166,9 @@ fn print_footer(footer: &Footer<'_>, format: OutputFormat, omits_summary_line: b
     for line in &missing {
         print_escaped_to_stderr(format!("glance: {line}"));
     }
-    if omits_summary_line {
+    // Even with `--quiet`, something must say that an answer is an estimate or was cut short.
+    let is_inexact_unannounced = !footer.is_exact && missing.is_empty() && !is_json;
+    if omits_summary_line && !is_inexact_unannounced {
         return;
     }
     // The formats for programs omit the summary line unless something qualifies the answer.

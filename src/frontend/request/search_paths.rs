@@ -86,3 +86,12 @@ pub fn compile_excluded_globs(globs: &[OsString]) -> Result<Vec<Pattern>> {
     // One more than the limit is kept, so that validation reports the excess.
     globs.iter().take(Plan::MAX_EXCLUDED_GLOBS + 1).map(compile).collect()
 }
+
+/// Returns a warning if an exclusion has the form `NODE:/path`, which only a PATH may have.
+pub fn warning_about_node_in_exclusion(glob: &OsString) -> Option<String> {
+    let NodePath { node, .. } = NodePath::parse(glob.as_bytes())?;
+    Some(format!(
+        "--exclude {glob:?} is taken literally, and may match nothing; an exclusion applies on every \
+         node, so leave out \"{node}:\""
+    ))
+}

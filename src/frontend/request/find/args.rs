@@ -133,7 +133,30 @@ impl FindArgs {
         if self.regex {
             hints::for_find_regex(pattern)
         } else {
-            hints::for_find_pattern(pattern, self.xml)
+            hints::for_find_pattern(pattern, self.xml).or_else(|| self.hint_about_path(pattern))
         }
     }
+
+    /// Returns a hint if the only argument looks like a PATH, although it is taken as the pattern.
+    fn hint_about_path(&self, pattern: &[u8]) -> Option<QueryHint> {
+        if self.xml || !self.scope.paths.is_empty() || !looks_like_path(pattern) {
+            return None;
+        }
+        let text = format!(
+            "the first argument is the pattern; to search within {}, put the pattern '*' before it",
+            String::from_utf8_lossy(pattern)
+        );
+        // A lone dot is in most names, so that search does find something.
+        Some(QueryHint { text, is_shown_only_if_no_rows: pattern != b"." })
+    }
+}
+
+/// Returns whether an argument is `.`, `..`, or a path that starts from one of those, from `/` or
+/// from `NODE:/`, and has no wildcards.
+pub(super) fn looks_like_path(argument: &[u8]) -> bool {
+    let first_component = argument.split(|&byte| byte == b'/').next().unwrap_or_default();
+    let has_slash = argument.contains(&b'/');
+    let is_absolute = has_slash && (first_component.is_empty() || first_component.ends_with(b":"));
+    let is_relative = first_component == b"." || first_component == b"..";
+    (is_absolute || is_relative) && !argument.iter().any(|byte| b"*?[".contains(byte))
 }

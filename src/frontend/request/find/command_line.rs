@@ -10,7 +10,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 
-use super::args::FindArgs;
+use super::args::{FindArgs, looks_like_path};
 use super::pattern_lines::parse_pattern_lines;
 use crate::engine::walk::describe_io_error;
 
@@ -43,16 +43,6 @@ impl FindArgs {
         }
         Ok(())
     }
-}
-
-/// Returns whether an argument is `.`, `..`, or a path that starts from one of those, from `/` or
-/// from `NODE:/`, and has no wildcards.
-fn looks_like_path(argument: &[u8]) -> bool {
-    let first_component = argument.split(|&byte| byte == b'/').next().unwrap_or_default();
-    let has_slash = argument.contains(&b'/');
-    let is_absolute = has_slash && (first_component.is_empty() || first_component.ends_with(b":"));
-    let is_relative = first_component == b"." || first_component == b"..";
-    (is_absolute || is_relative) && !argument.iter().any(|byte| b"*?[".contains(byte))
 }
 
 fn read_pattern_file(file: &Path) -> Result<Vec<u8>> {
