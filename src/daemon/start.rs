@@ -359,7 +359,9 @@ fn new_executor(
     indexes: &RootIndexes,
     roots: &[NodeRoot],
 ) -> Executor {
+    let state_dir = config.state_dir.canonicalize().ok();
     let without_roots = Executor {
+        state_dir: state_dir.map(|dir| dir.into_os_string().into_encoded_bytes()),
         node_name: node_name.into(),
         labels: config.labels.clone(),
         excludes: config.excludes.clone(),

@@ -233,6 +233,22 @@ fn snapshots_reflinks_and_compression_on_btrfs_are_told_apart() {
 }
 
 #[test]
+fn the_files_of_the_node_itself_are_counted_although_its_catalog_does_not_follow_them() {
+    let disk = Disk::new("ext4", 64);
+    let setup = NodeSetup::new("alpha", &[&disk.point]);
+    std::os::unix::fs::symlink(disk.tree.mkdir("disk/state"), setup.state_dir()).unwrap();
+    let node = setup.start();
+    node.wait_until_up(1);
+    disk.write("state/large", 8 * MIB);
+
+    let rows = node.rows(&["df", "--why", &disk.point]);
+
+    // The node may be writing its own files, so the sum is not compared with `df`.
+    let causes = Causes { rows: rows.as_array().unwrap().clone(), tolerance: MIB as i64 };
+    causes.assert_near(&[("files", disk.du("")), ("unexplained", 0)]);
+}
+
+#[test]
 fn a_catalog_that_is_out_of_date_is_named_as_the_reason_for_the_remainder() {
     let disk = Disk::new("ext4", 64);
     let node = NodeSetup::new("alpha", &[&disk.point]).with(&["--watcher=none"]).start();

@@ -31,6 +31,8 @@ pub struct Executor {
     /// The paths of the roots whose XML documents may be read.
     pub xml_enabled_root_paths: Vec<Vec<u8>>,
     pub excludes: Vec<Pattern>,
+    /// The real path of the node's state directory.
+    pub state_dir: Option<Vec<u8>>,
     pub catalogs: Arc<CatalogSet>,
     pub similarity_indexers: Arc<SimilarityIndexers>,
     pub file_system_monitor: Arc<FileSystemMonitor>,

@@ -18,6 +18,7 @@ mod machine_columns;
 mod nearest_files;
 mod operators;
 mod query_exclusions;
+mod roots_on_file_system;
 mod share;
 mod used_space_causes;
 mod writers;

@@ -7,30 +7,25 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use jiff::ZonedDateTime;
 use parking_lot::Mutex;
-use tracing::debug;
 
-use super::execution::Execution;
+use super::file_systems;
 use super::machine::Executor;
+use super::roots_on_file_system::RootsOnFileSystem;
 use super::share::QueryShare;
-use super::{entries, file_systems};
 use crate::engine::file_systems::{FileSystemListing, MountedFileSystem};
 use crate::engine::processes::{FileSelection, OpenFileScan, scan_open_files};
-use crate::engine::used_space::{self, CountedFiles, Explanation, Investigation, TimeLimit, Total};
-use crate::engine::walk::{Root, WalkControl};
-use crate::query::shorthand::{self, DuGroupBy, SizeMeasure};
+use crate::engine::used_space::{self, Explanation, Investigation, TimeLimit};
+use crate::engine::walk::WalkControl;
 use crate::query::{
-    Answer, Budget, Column, NodeReport, PartialResult, PathProblem, Plan, QueryError, Record,
-    Value, run_plan_over_records,
+    Column, NodeReport, PartialResult, PathProblem, Plan, QueryError, Record, Value,
+    run_plan_over_records,
 };
 
 /// The most file systems that are explained at the same time.
 const MAX_THREADS: usize = 8;
 /// How often the waiting thread checks whether the query has been stopped.
 const STOP_POLL_INTERVAL: Duration = Duration::from_millis(20);
-/// How many of the largest files are checked for reflinks before any others.
-const LARGEST_FILE_COUNT: u64 = 2000;
 
 /// Returns this machine's partial result for `glance df --why` or the table `used_space`.
 pub fn run(
@@ -168,110 +163,5 @@ impl UsedSpaceQuery<'_> {
             report.add_unreadable_path(PathProblem { path: mount_point.clone(), reason });
         }
         Ok(ExplainedFileSystem { mount_point, explanation, report })
-    }
-}
-
-/// Runs inner plans over the roots that lie on one file system.
-struct RootsOnFileSystem<'a> {
-    /// The machine's executor, without the roots on other file systems.
-    executor: Executor,
-    /// The paths that take the place of roots in a query without a node.
-    search_paths: Vec<Vec<u8>>,
-    outer_plan: &'a Plan,
-    limit: &'a TimeLimit,
-}
-
-impl<'a> RootsOnFileSystem<'a> {
-    fn new(
-        executor: &Executor,
-        outer_plan: &'a Plan,
-        investigation: &'a Investigation<'_>,
-    ) -> Self {
-        let mut executor = Executor { crosses_local_mounts: false, ..executor.clone() };
-        let mut search_paths = Vec::new();
-        if let Some(roots) = &mut executor.roots {
-            roots.retain(|root: &Root| {
-                let mount = investigation.mounts.visible_mount_at(&root.real_path);
-                mount.is_some_and(|mount| mount.device == investigation.mount.device)
-            });
-        } else if !investigation.mount.is_remote() || !outer_plan.search_paths.is_empty() {
-            // Without a node, a network file system is read only if the user has named it.
-            let mounts = investigation.visible_mounts();
-            search_paths.extend(mounts.iter().map(|mount| mount.mount_point.clone()));
-        }
-        Self { executor, search_paths, outer_plan, limit: &investigation.limit }
-    }
-
-    /// Returns `plan` restricted as the outer plan is, and to this limit.
-    fn restrict(&self, plan: Plan, limit: &TimeLimit) -> Arc<Plan> {
-        Arc::new(Plan {
-            search_paths: self.search_paths.clone(),
-            excluded_globs: self.outer_plan.excluded_globs.clone(),
-            unprivileged_caller: self.outer_plan.unprivileged_caller.clone(),
-            budget: Budget {
-                timeout: limit.time_left(),
-                max_catalog_age: self.outer_plan.budget.max_catalog_age,
-                ..Budget::default()
-            },
-            ..plan
-        })
-    }
-
-    /// Runs `du`, and adds the age of the catalogs that it read to `report`.
-    fn count_files(&self, report: &mut NodeReport) -> Result<CountedFiles, QueryError> {
-        if self.limit.has_hung() {
-            return Ok(CountedFiles { total: Total::UNKNOWN, ..CountedFiles::default() });
-        }
-        let limit = self.limit.fraction(0.6);
-        let by_root = DuGroupBy::Directory { depth: 0 };
-        let plan = shorthand::du_plan(&[by_root], SizeMeasure::Allocated, &ZonedDateTime::now());
-        let plan = self.restrict(plan, &limit);
-        let mut execution =
-            Execution::resolve_paths_and_open_views(&self.executor, &plan, &QueryShare::ALL)?;
-        let start_dirs = execution.located_paths.start_dirs.clone();
-        let excludes = execution.excludes.clone();
-        let partial = limit.control_walk(|control| {
-            let views = execution.views_usable_instead_of_walk();
-            execution.scan_catalogs(&views, control)?;
-            execution.walk_remaining_and_merge(control)
-        })?;
-        let answer = Answer::new(partial, &plan)?;
-
-        limit.record_hang_in(&answer);
-        let reports = &answer.node_reports;
-        report.catalog_age = reports.iter().find_map(|inner| inner.catalog_age);
-        let total: Total = answer.rows.iter().map(Total::from_du_row).sum();
-        let is_cut_short = limit.has_hung() || (!answer.is_exact && total.is_exact());
-        Ok(CountedFiles {
-            total: if is_cut_short { [total, Total::UNKNOWN].into_iter().sum() } else { total },
-            start_dirs,
-            excludes,
-            unreadable_dir_count: reports.iter().map(|inner| inner.unreadable_dir_count).sum(),
-            catalog_age: report.catalog_age.map(|catalog| catalog.age),
-            cost: answer.cost,
-        })
-    }
-
-    /// Returns the paths of the largest files, largest first.
-    fn largest_files(&self) -> Vec<Vec<u8>> {
-        let limit = self.limit.fraction(0.3);
-        let plan = Plan {
-            output_columns: shorthand::output_columns([Column::Path]),
-            ..shorthand::top_files_plan(Column::Allocated, LARGEST_FILE_COUNT)
-        };
-        let plan = self.restrict(plan, &limit);
-        let partial = limit
-            .control_walk(|control| entries::run(&self.executor, &plan, &QueryShare::ALL, control));
-        match partial.and_then(|partial| Answer::new(partial, &plan)) {
-            Ok(answer) => answer
-                .rows
-                .iter()
-                .filter_map(|row| Some(row.cells[0].as_text()?.to_vec()))
-                .collect(),
-            Err(error) => {
-                debug!(%error, "cannot list the largest files; a walk finds them instead");
-                Vec::new()
-            }
-        }
     }
 }

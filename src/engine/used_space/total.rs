@@ -30,6 +30,20 @@ impl Total {
         Self { bytes: number(1) as u64, file_count: number(2) as u64, low_bytes, high_bytes }
     }
 
+    /// Returns this total with `new` in place of `old`, which are exact totals of one part of it.
+    pub fn with_part_replaced(self, old: Self, new: Self) -> Self {
+        let change = new.bytes as f64 - old.bytes as f64;
+        Self {
+            bytes: self.bytes.saturating_add(new.bytes).saturating_sub(old.bytes),
+            file_count: self
+                .file_count
+                .saturating_add(new.file_count)
+                .saturating_sub(old.file_count),
+            low_bytes: self.low_bytes + change,
+            high_bytes: self.high_bytes + change,
+        }
+    }
+
     pub fn is_exact(&self) -> bool {
         self.low_bytes == self.high_bytes
     }
