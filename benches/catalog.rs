@@ -77,7 +77,7 @@ fn report_catalog_costs(dir: &str, word: &str) {
     print_speedup("GROUP BY ext", grouped_seconds, "--live", live_seconds);
     print_speedup("find", find_seconds, "plocate -b", plocate_seconds);
 
-    report_directory_totals_speedups(&node, dir, gnu_du_seconds, slow_rounds);
+    report_disk_query_speedups(&node, dir, gnu_du_seconds, slow_rounds);
     report_index_sizes(&node, &plocate_database);
     report_similarity_search_speedup(&node, slow_rounds);
     report_idle_cost(&node);
@@ -124,37 +124,27 @@ fn print_speedup(task: &str, seconds: f64, baseline: &str, baseline_seconds: f64
     );
 }
 
-/// Times the queries for the totals of directories, and those behind `browse` and `df --why`.
-fn report_directory_totals_speedups(
-    node: &Node,
-    dir: &str,
-    gnu_du_seconds: f64,
-    slow_rounds: usize,
-) {
-    let commands = [
-        node.command(&["query", LARGEST_DIRS_QUERY]),
-        node.command(&["query", ALL_TOTALS_QUERY]),
-        node.command(&["du", "--depth=1", dir]),
-        node.command(&["query", LISTING_QUERY, dir]),
-        node.command(&["du", "--depth=0", dir]),
+/// Times the queries for the totals of directories, those behind `browse`, and `df --why`.
+fn report_disk_query_speedups(node: &Node, dir: &str, gnu_du_seconds: f64, slow_rounds: usize) {
+    let tasks: [(&str, &[&str]); 9] = [
+        ("the 20 largest directories", &["query", LARGEST_DIRS_QUERY]),
+        ("all four totals", &["query", ALL_TOTALS_QUERY]),
+        ("du --depth=1", &["du", "--depth=1", dir]),
+        ("a listing", &["query", LISTING_QUERY, dir]),
+        ("du --by=node", &["du", "--by=node"]),
+        ("du --by=ext", &["du", "--by=ext"]),
+        ("du --by=owner", &["du", "--by=owner"]),
+        ("du --by=age", &["du", "--by=age"]),
+        ("df --why", &["df", "--why", dir]),
     ];
-    let [largest_seconds, all_totals_seconds, subdirs_seconds, listing_seconds, total_seconds] =
-        median_seconds_per_command(
-            commands.map(without_stderr),
-            PageCacheState::Warm,
-            CATALOG_QUERY_ROUNDS,
-        );
-    let live_query = without_stderr(node.command(&["query", LARGEST_DIRS_QUERY, "--live"]));
-    let live_seconds = median_seconds_without_warm_up(live_query, slow_rounds);
-    for (task, seconds) in [
-        ("the 20 largest directories", largest_seconds),
-        ("the same with --live", live_seconds),
-        ("all four totals", all_totals_seconds),
-        ("du --depth=1 and a listing", subdirs_seconds + listing_seconds),
-        ("du --depth=0", total_seconds),
-    ] {
+    let commands = tasks.map(|(_, args)| without_stderr(node.command(args)));
+    let medians = median_seconds_per_command(commands, PageCacheState::Warm, CATALOG_QUERY_ROUNDS);
+    for ((task, _), seconds) in tasks.into_iter().zip(medians) {
         print_speedup(task, seconds, "GNU du", gnu_du_seconds);
     }
+    let live_query = without_stderr(node.command(&["query", LARGEST_DIRS_QUERY, "--live"]));
+    let live_seconds = median_seconds_without_warm_up(live_query, slow_rounds);
+    print_speedup("the 20 largest, with --live", live_seconds, "GNU du", gnu_du_seconds);
 }
 
 fn report_index_sizes(node: &Node, plocate_database: &str) {
