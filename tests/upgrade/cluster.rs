@@ -121,6 +121,10 @@ impl UpgradeCluster {
         self.await_all_up();
     }
 
+    pub fn node(&self, index: usize) -> &Node {
+        &self.members[index].node
+    }
+
     /// Stops one node, and starts it again from the binaries of `version`.
     pub fn restart(&mut self, index: usize, version: Version) {
         let member = self.members.remove(index);

@@ -8,6 +8,7 @@ pub mod support;
 mod cluster;
 
 use cluster::{NODE_COUNT, UpgradeCluster, Version};
+use support::json;
 
 #[test]
 fn a_released_cluster_works_at_every_step_of_a_rolling_upgrade() {
@@ -50,4 +51,32 @@ fn a_node_can_go_back_to_the_release_among_upgraded_peers() {
 
     cluster.use_store_through_every_node();
     cluster.assert_status_shows_versions();
+}
+
+#[test]
+fn a_released_node_is_named_as_missing_from_a_query_that_it_cannot_run() {
+    let mut cluster = UpgradeCluster::of_released_nodes();
+    cluster.restart(0, Version::Current);
+    let upgraded = cluster.node(0);
+
+    for args in [
+        &["df"][..],
+        &["writers", "--for=100ms"],
+        &["du", "--exclude=*.pdf"],
+        &["du", "--by=dir,ext"],
+        &["find", "--regex", "^annual"],
+        &["query", "SELECT path, total_size FROM dirs"],
+        &["query", "SELECT COUNT(DISTINCT name) FROM files"],
+    ] {
+        let answer = upgraded.run_json(args).expect_exit(1).json();
+
+        let nodes = answer["nodes"].as_array().unwrap();
+        let answered = nodes.iter().filter(|node| node["status"] == "answered");
+        let answered_names: Vec<_> = answered.map(|node| &node["name"]).collect();
+        assert_eq!(json!(answered_names), json!(["n0"]), "{args:?}: {answer}");
+        assert_eq!(nodes.len(), NODE_COUNT);
+    }
+    // These flags need nothing that the release lacks.
+    let found = upgraded.rows(&["find", "-t", "f", "-e", "pdf", "--size", "+1b", "-l"]);
+    assert_eq!(found.as_array().unwrap().len(), NODE_COUNT);
 }
