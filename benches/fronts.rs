@@ -123,9 +123,9 @@ fn report_page_load_time(dir: &str) {
     let node = NodeSetup::new("bench", &[dir]).with(&HTTP_AND_S3_FLAGS).start();
     node.run(&["status", "--wait", "1h"]).expect_exit(0);
     let web = WebClient::of(&node);
-    let link = format!("{}/#token={}", web.base, web.token);
+    let link = format!("{}/#/usage?token={}", web.base, web.token);
     let times = (0..ROUNDS).map(|_| time_page_load(&link)).collect();
-    println!("{dir}: the page's first view takes {:.2} s", median(times));
+    println!("{dir}: the treemap takes {:.2} s", median(times));
 }
 
 /// Opens the link in a new browser, and returns the seconds until the treemap appears.

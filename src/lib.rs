@@ -1,4 +1,4 @@
-//! Glance: `du`, `find` and `locate` for a whole fleet, with no server.
+//! Glance: `df`, `du`, `find` and `locate` for a whole fleet, with no server.
 //!
 //! Every query is compiled to a *plan*. Each node runs the plan over its own files and returns a
 //! *partial* answer, and partials merge into one answer that says how complete and exact it is.

@@ -120,6 +120,11 @@ pub fn format_size(bytes: f64) -> String {
     indicatif::HumanBytes(bytes as u64).to_string()
 }
 
+/// Returns a count with its noun, such as `1 node` or `2 nodes`.
+pub fn count_of(count: u64, singular: &str, plural: &str) -> String {
+    format!("{count} {}", if count == 1 { singular } else { plural })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,5 +1,5 @@
-//! The metrics that Prometheus scrapes. Each node reports only its own figures, so that a sum over
-//! all nodes counts nothing twice. A scrape calls no other member.
+//! The metrics that Prometheus scrapes. Each node reports only its own figures, though a shared
+//! file system appears on each node that has it. A scrape calls no other member.
 
 mod file_systems;
 mod scrape;

@@ -5,6 +5,7 @@ use std::os::unix::fs::MetadataExt;
 
 use rustix::thread::{CapabilitySet, capabilities};
 
+use crate::base::units::count_of;
 use crate::engine::walk::MountTable;
 
 /// The inode number that the kernel gives to the machine's outermost PID namespace.
@@ -53,7 +54,7 @@ impl ScanGaps {
         if self.are_processes_hidden {
             clauses.push(format!("/proc hides other users' processes, {}", missing_rights()));
         } else if self.denied_process_count > 0 {
-            let processes = counted(self.denied_process_count, "process", "processes");
+            let processes = count_of(self.denied_process_count as u64, "process", "processes");
             clauses.push(format!("{processes} could not be inspected, {}", missing_rights()));
         }
         if self.is_in_pid_namespace {
@@ -64,7 +65,8 @@ impl ScanGaps {
             );
         }
         if self.unmeasured_mapped_file_count > 0 {
-            let files = counted(self.unmeasured_mapped_file_count, "mapped file", "mapped files");
+            let files =
+                count_of(self.unmeasured_mapped_file_count as u64, "mapped file", "mapped files");
             clauses.push(format!(
                 "{files} could not be measured, which needs root or CAP_CHECKPOINT_RESTORE"
             ));
@@ -94,8 +96,4 @@ fn missing_rights() -> &'static str {
 
 fn has_capability(capability: CapabilitySet) -> bool {
     capabilities(None).is_ok_and(|sets| sets.effective.contains(capability))
-}
-
-fn counted(count: usize, singular: &str, plural: &str) -> String {
-    format!("{count} {}", if count == 1 { singular } else { plural })
 }

@@ -15,7 +15,7 @@ use crate::base::timed_calls::TimeoutCallRunner;
 /// How long the other thread works before the caller can check whether to stop.
 const TIME_SLICE: Duration = Duration::from_millis(50);
 /// A time slice that has not ended after this long counts as hung.
-const HANG_TIMEOUT: Duration = Duration::from_secs(2);
+const TIME_SLICE_TIMEOUT: Duration = Duration::from_secs(2);
 /// The remaining items are skipped after this many hangs, which bounds the total delay.
 const MAX_HANGS: usize = 2;
 
@@ -77,7 +77,7 @@ where
             run_time_slice(&shared_progress, group_of, &*step);
             drop(token);
         };
-        if runner.run(HANG_TIMEOUT, work).is_ok() {
+        if runner.run(TIME_SLICE_TIMEOUT, work).is_ok() {
             continue;
         }
         hang_count += 1;

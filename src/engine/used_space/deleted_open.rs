@@ -9,8 +9,7 @@ use super::counted_files::CountedFiles;
 use super::findings::{Cause, CauseRow, Findings, Remedy};
 use super::investigation::Investigation;
 use super::loop_devices;
-use super::total::count_of;
-use crate::base::units::format_size;
+use crate::base::units::{count_of, format_size};
 use crate::engine::processes::{Holder, OpenFile};
 
 /// The most deleted files of one file system that get a row each. The others share one row.

@@ -7,8 +7,8 @@ use super::findings::{Cause, CauseRow, Explanation, Findings, Remedy};
 use super::investigation::Investigation;
 use super::metadata::{self, Sharing};
 use super::reflinks::{self, FileLocations};
-use super::total::count_of;
 use super::{btrfs, deleted_open, not_covered, shell, subtrees, under_mount};
+use crate::base::units::count_of;
 use crate::query::QueryError;
 
 /// A remainder below this percentage of the file system's size needs no advice.

@@ -2,7 +2,7 @@
 
 use std::iter::Sum;
 
-use crate::base::units::format_size;
+use crate::base::units::{count_of, format_size};
 use crate::query::AnswerRow;
 
 /// The allocated bytes and the number of regular files beneath some directories.
@@ -77,9 +77,4 @@ impl Sum for Total {
             high_bytes: sum.high_bytes + total.high_bytes,
         })
     }
-}
-
-/// Returns the number followed by the form of the noun that fits it.
-pub(super) fn count_of(count: u64, singular: &str, plural: &str) -> String {
-    format!("{count} {}", if count == 1 { singular } else { plural })
 }

@@ -13,9 +13,10 @@ use super::mount_tree::MountTree;
 use super::shell;
 use super::subtree_walk::{SubtreeWalk, WalkOptions};
 use super::subtrees::{Subtree, Visibility};
-use super::total::{Total, count_of};
+use super::total::Total;
 use super::uncounted_tree::{UncountedTree, UnseenHardLinks};
 use crate::base::path;
+use crate::base::units::count_of;
 use crate::query::QueryError;
 
 /// Without `--timeout`, the walk gives an estimate after this long.

@@ -13,7 +13,7 @@ use crate::cluster::membership::Weight;
 use crate::frontend::request::QueryCommand;
 use crate::rpc::DataMoveOptions;
 
-/// du, find and locate for a whole fleet.
+/// df, du, find and locate for a whole fleet.
 ///
 /// A query covers every node of the cluster that this machine's `glanced` belongs to. If no node
 /// was ever set up here, it reads this machine alone. `glance demo` shows a cluster at work.

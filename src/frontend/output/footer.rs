@@ -10,6 +10,7 @@ use super::cell::{format_duration, format_time};
 use super::escape::escape_for_terminal;
 use super::tree::tree_prefixes;
 use crate::base::path;
+use crate::base::units::count_of;
 use crate::query::{
     Answer, AnswerRow, AnswerStatus, FanOutHop, HopOutcome, NodeReport, Plan, QueryCost,
     SamplingMethod, Source, Value,
@@ -334,10 +335,7 @@ impl<'a> Footer<'a> {
             let unreadable = if self.reads_xml_documents {
                 format!("{unreadable_count} files or directories")
             } else if self.lists_records {
-                format!(
-                    "{unreadable_count} {}",
-                    if unreadable_count == 1 { "path" } else { "paths" }
-                )
+                count_of(unreadable_count, "path", "paths")
             } else {
                 format_directory_count(unreadable_count)
             };
@@ -406,7 +404,7 @@ pub fn format_missing_node_names(reports: &[NodeReport]) -> Option<String> {
 }
 
 fn format_directory_count(count: u64) -> String {
-    format!("{count} {}", if count == 1 { "directory" } else { "directories" })
+    count_of(count, "directory", "directories")
 }
 
 fn format_node_names(reports: &[&NodeReport]) -> String {

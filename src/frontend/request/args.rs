@@ -57,7 +57,7 @@ pub enum QueryCommand {
         #[command(flatten)]
         scope: QueryScopeArgs,
     },
-    /// Run an SQL query over the tables files, dirs, entries and objects
+    /// Run an SQL query over files, directories, file systems or stored objects
     #[command(after_help = include_str!("help/query.txt"))]
     Query {
         /// A SELECT statement, or - to read one from standard input

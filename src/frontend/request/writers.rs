@@ -9,8 +9,11 @@ use super::scope_args::QueryScopeArgs;
 use crate::base::units::parse_positive_duration;
 use crate::query::{Column, Expr, Plan, SortKey, Source, Table, WritersSource, shorthand};
 
+const PATH_HELP: &str =
+    "Look only here, on every node, or as NODE:/path on that one [default: everywhere]";
+
 #[derive(Args)]
-#[command(mut_arg("paths", |paths| paths.help("Look only here, on every node [default: everywhere]")))]
+#[command(mut_arg("paths", |paths| paths.help(PATH_HELP)))]
 pub struct WritersArgs {
     /// How long to watch the files, from 100ms to 5min
     #[arg(long = "for", default_value = "3s", value_name = "DURATION",

@@ -10,13 +10,13 @@ use std::time::Duration;
 use super::extents::{ExtentTally, ExtentTotals};
 use super::space::BtrfsSpace;
 use super::subvolumes::{self, SubvolumeRole};
+use crate::base::units::count_of;
 use crate::engine::used_space::findings::{Cause, CauseRow, Findings};
 use crate::engine::used_space::investigation::Investigation;
 use crate::engine::used_space::reflinks::{INLINE, REFLINKS, add_shared_row};
 use crate::engine::used_space::shell;
 use crate::engine::used_space::subtrees::{Subtree, Visibility};
 use crate::engine::used_space::time_limit::TimeLimit;
-use crate::engine::used_space::total::count_of;
 
 /// Without `--timeout`, the trees are read for at most this long.
 const DEFAULT_TIME_LIMIT: Duration = Duration::from_secs(10);

@@ -5,7 +5,8 @@ use ratatui::text::{Line, Span};
 use unicode_width::UnicodeWidthStr;
 
 use super::appearance::{Appearance, BOLD, DIM, REVERSED};
-use super::text::{count_of, cut_end, longest_end, shorten, visible};
+use super::text::{cut_end, longest_end, shorten, visible};
+use crate::base::units::count_of;
 use crate::frontend::cli::browse::listing::{Listing, MAX_LISTED_ROWS, Subject};
 use crate::frontend::cli::browse::place::{Disk, Place, Selection, View};
 use crate::frontend::cli::browse::state::{Browser, Focus};

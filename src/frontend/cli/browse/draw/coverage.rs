@@ -7,7 +7,8 @@ use ratatui::style::{Color, Style};
 use ratatui::text::{Line, Span};
 
 use super::appearance::Appearance;
-use super::text::{count_of, cut_end, visible};
+use super::text::{cut_end, visible};
+use crate::base::units::count_of;
 use crate::frontend::cli::browse::listing::Coverage;
 use crate::frontend::cli::browse::state::Browser;
 use crate::frontend::output::{format_duration, format_missing_node_names};

@@ -84,11 +84,6 @@ pub fn wrap(mut text: &str, width: usize) -> Vec<String> {
     }
 }
 
-/// Returns a count with its noun, such as `1 node` or `2 nodes`.
-pub fn count_of(count: u64, singular: &str, plural: &str) -> String {
-    format!("{count} {}", if count == 1 { singular } else { plural })
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::collection::vec;
