@@ -15,28 +15,28 @@ use crate::engine::walk::{HANG_TIMEOUT, Mount};
 /// The id and the mount point of a mount. The kernel reuses an id as soon as it is free.
 type MountKey = (u64, Vec<u8>);
 
-/// The turns of the mounts on which a call is running or waiting.
-static TURNS_BY_MOUNT: Mutex<BTreeMap<MountKey, Weak<MountTurn>>> = Mutex::new(BTreeMap::new());
+/// The locks of the mounts on which a call is running or waiting.
+static LOCKS_BY_MOUNT: Mutex<BTreeMap<MountKey, Weak<MountCallLock>>> = Mutex::new(BTreeMap::new());
 
-/// The right to make a call on one mount.
+/// Lets only one call at a time run on a mount.
 #[derive(Default)]
-struct MountTurn {
+struct MountCallLock {
     /// This is held throughout a call.
-    lock: Mutex<()>,
+    mutex: Mutex<()>,
     running_call_start: Mutex<Option<Instant>>,
 }
 
-impl MountTurn {
+impl MountCallLock {
     fn of(mount: &Mount) -> Arc<Self> {
         let key = (mount.id, mount.mount_point.clone());
-        let mut turns = TURNS_BY_MOUNT.lock();
-        if let Some(turn) = turns.get(&key).and_then(Weak::upgrade) {
-            return turn;
+        let mut locks = LOCKS_BY_MOUNT.lock();
+        if let Some(call_lock) = locks.get(&key).and_then(Weak::upgrade) {
+            return call_lock;
         }
-        turns.retain(|_, turn| turn.strong_count() > 0);
-        let turn = Arc::new(Self::default());
-        turns.insert(key, Arc::downgrade(&turn));
-        turn
+        locks.retain(|_, call_lock| call_lock.strong_count() > 0);
+        let call_lock = Arc::new(Self::default());
+        locks.insert(key, Arc::downgrade(&call_lock));
+        call_lock
     }
 }
 
@@ -51,14 +51,14 @@ pub fn call_on_mount<T>(
     deadline: Instant,
     call: impl FnOnce() -> T,
 ) -> Result<T, MountNotResponding> {
-    let turn = MountTurn::of(mount);
-    let other_call_start = *turn.running_call_start.lock();
+    let call_lock = MountCallLock::of(mount);
+    let other_call_start = *call_lock.running_call_start.lock();
     let give_up_at = other_call_start.map_or(deadline, |start| deadline.min(start + HANG_TIMEOUT));
-    let _held = turn.lock.try_lock_until(give_up_at).ok_or(MountNotResponding)?;
+    let _held = call_lock.mutex.try_lock_until(give_up_at).ok_or(MountNotResponding)?;
 
-    *turn.running_call_start.lock() = Some(Instant::now());
+    *call_lock.running_call_start.lock() = Some(Instant::now());
     let result = call();
-    *turn.running_call_start.lock() = None;
+    *call_lock.running_call_start.lock() = None;
     Ok(result)
 }
 

@@ -4,11 +4,11 @@ use anyhow::{Context, Result};
 
 use super::directories::check_growth_is_known;
 use super::job::LoadJob;
-use super::plans::{is_of_kind, totals_plan};
+use super::plans::totals_plan;
 use super::rows::{cut_to_limit, key_of_totals, missing_node_rows, usage_of_totals};
 use crate::frontend::cli::browse::listing::{Coverage, Listing, Row, Subject};
 use crate::frontend::cli::browse::place::{Filter, Selection};
-use crate::query::shorthand::DuGroupBy;
+use crate::query::shorthand::{DuGroupBy, kind_equals_expr};
 use crate::query::{Answer, Column, EntryKind, Expr, GroupKeys, Op, Plan, Value};
 
 /// The key under which the entries that are not regular files are totalled by type. No extension
@@ -28,7 +28,7 @@ pub fn load_ages(job: &LoadJob, selection: &Selection) -> Result<Listing> {
 pub fn load_types(job: &LoadJob, selection: &Selection) -> Result<Listing> {
     let mut plan = totals_plan(DuGroupBy::Column(Column::Ext), job.options, &job.now);
     let branches =
-        [is_of_kind(EntryKind::File), Expr::Column(Column::Ext), Expr::text(NOT_A_FILE_KEY)];
+        [kind_equals_expr(EntryKind::File), Expr::Column(Column::Ext), Expr::text(NOT_A_FILE_KEY)];
     *group_key_of(&mut plan)? = Expr::call(Op::Case, branches);
     let label_of = |extension: &[u8]| match extension {
         b"" => b"(no extension)".to_vec(),

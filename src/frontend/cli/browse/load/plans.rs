@@ -85,10 +85,6 @@ pub fn files_in_directory_plan(options: LoadOptions) -> Plan {
     entries_plan(Table::Entries, condition, options)
 }
 
-pub fn is_of_kind(kind: EntryKind) -> Expr {
-    Expr::call(Op::Eq, [Expr::Column(Column::Kind), Expr::text(kind.name())])
-}
-
 pub fn is_not_a_directory() -> Expr {
     Expr::call(Op::Ne, [Expr::Column(Column::Kind), Expr::text(EntryKind::Dir.name())])
 }

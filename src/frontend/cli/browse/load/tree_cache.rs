@@ -12,12 +12,12 @@ use jiff::{Timestamp, ZonedDateTime};
 use parking_lot::Mutex;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::plans::{add_aggregate_column, is_not_a_directory, is_of_kind};
+use super::plans::{add_aggregate_column, is_not_a_directory};
 use super::rows::key_of_totals;
 use super::runner::PlanRunner;
 use crate::base::path;
 use crate::frontend::cli::browse::settings::LoadOptions;
-use crate::query::shorthand::{self, DuGroupBy, SizeMeasure};
+use crate::query::shorthand::{self, DuGroupBy, SizeMeasure, kind_equals_expr};
 use crate::query::{
     AggregateFunction, Answer, AnswerRow, Column, EntryKind, Expr, NodeReport, Op, Plan, QueryCost,
     Value,
@@ -129,7 +129,7 @@ fn whole_tree_plan(top: &[u8]) -> Plan {
         let part = Expr::call(Op::Divide, [Expr::Column(column), Expr::Column(Column::Links)]);
         Expr::call(Op::Case, [is_hard_linked.clone(), part, Expr::Column(column)])
     };
-    let apparent_share = [is_of_kind(EntryKind::Dir), Expr::int(0), share_of(Column::Size)];
+    let apparent_share = [kind_equals_expr(EntryKind::Dir), Expr::int(0), share_of(Column::Size)];
 
     let by = DuGroupBy::Directory { depth: u32::MAX };
     let mut plan = shorthand::du_plan(&[by], SizeMeasure::Allocated, &ZonedDateTime::now());
@@ -141,7 +141,7 @@ fn whole_tree_plan(top: &[u8]) -> Plan {
     }
     add_aggregate_column(&mut plan, AggregateFunction::Sum, share_of(Column::Allocated));
     add_aggregate_column(&mut plan, AggregateFunction::Sum, Expr::call(Op::Case, apparent_share));
-    add_aggregate_column(&mut plan, AggregateFunction::Sum, is_of_kind(EntryKind::File));
+    add_aggregate_column(&mut plan, AggregateFunction::Sum, kind_equals_expr(EntryKind::File));
     add_aggregate_column(&mut plan, AggregateFunction::Max, Expr::Column(Column::Mtime));
     add_aggregate_column(&mut plan, AggregateFunction::Max, is_hard_linked);
     plan
