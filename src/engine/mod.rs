@@ -13,12 +13,14 @@
 //! | [`used_space`] | Splits a file system's used space into its causes. |
 //! | [`processes`] | Finds the files that processes hold open. |
 //! | [`writers`] | Measures which files are growing. |
+//! | [`ioctl`] | Asks file systems about themselves and about the extents of a file. |
 //! | [`xml`] | Reads the element paths of XML documents. |
 
 pub mod catalog;
 pub mod directory_totals;
 pub mod executor;
 pub mod file_systems;
+mod ioctl;
 pub mod processes;
 pub mod sampling;
 pub mod similarity;

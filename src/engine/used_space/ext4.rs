@@ -9,7 +9,7 @@ use std::os::fd::BorrowedFd;
 
 use rustix::ioctl::{Opcode, opcode};
 
-use super::ioctl::{self, set_u32, u32_at, u64_at};
+use crate::engine::ioctl::{self, set_u32, u32_at, u64_at};
 
 /// The sizes of `struct fsmap_head` and `struct fsmap` in `linux/fsmap.h`.
 const HEADER_BYTES: usize = 192;

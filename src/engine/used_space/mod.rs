@@ -11,7 +11,8 @@
 //! | [`counted_files`] | Describes what `du` counts, which is the cause `files`. |
 //! | [`subtrees`] | Divides the file system into parts that are counted, outside the roots or hidden. |
 //! | [`deleted_open`], [`under_mount`], [`not_covered`], [`metadata`], [`reflinks`] | Measure one cause each. |
-//! | [`ext4`], [`xfs`], [`btrfs`], [`fiemap`], [`ioctl`], [`loop_devices`] | Ask the kernel about a file system. |
+//! | [`ext4`], [`xfs`], [`btrfs`], [`loop_devices`] | Ask the kernel about a file system. |
+//! | [`shared_extents`] | Adds up the extents that several files use. |
 //! | [`subtree_walk`], [`mount_tree`], [`uncounted_tree`] | Walk the parts that `du` does not count. |
 //! | [`time_limit`] | Bounds each step, and each call that might hang. |
 //! | [`total`], [`shell`] | Put sizes and paths into the text of a row. |
@@ -21,15 +22,14 @@ mod counted_files;
 mod deleted_open;
 mod explain;
 mod ext4;
-mod fiemap;
 mod findings;
 mod investigation;
-mod ioctl;
 mod loop_devices;
 mod metadata;
 mod mount_tree;
 mod not_covered;
 mod reflinks;
+mod shared_extents;
 mod shell;
 mod subtree_walk;
 mod subtrees;

@@ -18,16 +18,17 @@ use parking_lot::Mutex;
 use rustix::fs::{CWD, Mode, OFlags};
 
 use super::deleted_open;
-use super::fiemap::{self, Extent, SharedExtents};
 use super::findings::{Cause, CauseRow, Findings, Remedy};
 use super::investigation::Investigation;
 use super::mount_tree::MountTree;
+use super::shared_extents::SharedExtents;
 use super::subtree_walk::{SubtreeWalk, TotalsByDir, WalkOptions};
 use super::subtrees::{Subtree, Visibility};
 use super::time_limit::TimeLimit;
 use super::under_mount::HiddenSubtrees;
 use crate::base::path;
 use crate::base::units::format_size;
+use crate::engine::ioctl::fiemap::{self, Extent};
 use crate::engine::processes::OpenFile;
 use crate::engine::walk::{DirListing, FileTree, ReadDirStatus, StartDir};
 use crate::query::{AttributeMask, EntryKind, InodeAttributes, QueryError};
@@ -37,6 +38,7 @@ const DEFAULT_TIME_LIMIT: Duration = Duration::from_secs(5);
 /// An excess below this percentage of the file system's size is not worth a search. Files that
 /// change during the query cause as much.
 const MIN_EXCESS_PERCENT: f64 = 0.05;
+const EXTENTS_PER_CALL: u32 = 128;
 
 const SHARED_ADVICE: &str =
     "Nothing needs doing. Deleting such a file frees less than its size, or nothing.";
@@ -200,7 +202,7 @@ impl Search {
         while let Some(offset) = next_offset
             && !self.limit.is_over()
         {
-            let extents = fiemap::read_extents(file.as_fd(), offset)?;
+            let extents = fiemap::read_extents(file.as_fd(), offset, EXTENTS_PER_CALL)?;
             let mut shared = self.extents.lock();
             for extent in &extents {
                 shared.add(extent, metadata.blocks() * 512);

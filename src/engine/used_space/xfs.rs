@@ -9,10 +9,9 @@ use std::os::fd::BorrowedFd;
 
 use rustix::ioctl::{Opcode, opcode};
 
-use super::ioctl::{self, set_u32, u32_at, u64_at};
+use crate::engine::ioctl::{self, set_u32, superblock, u32_at, u64_at};
 
 // These are declared in `xfs/xfs_fs.h`, with the layouts of their replies.
-const XFS_IOC_FSGEOMETRY_V4: Opcode = opcode::read::<[u8; 112]>(b'X', 124);
 const XFS_IOC_FSCOUNTS: Opcode = opcode::read::<[u8; 32]>(b'X', 113);
 const XFS_IOC_GET_RESBLKS: Opcode = opcode::read::<[u8; 16]>(b'X', 115);
 const XFS_IOC_AG_GEOMETRY: Opcode = opcode::read_write::<[u8; 128]>(b'X', 61);
@@ -118,9 +117,7 @@ fn free_blocks_in_groups(dir: BorrowedFd<'_>, geometry: &Geometry) -> io::Result
 
 impl Geometry {
     fn read(dir: BorrowedFd<'_>) -> io::Result<Self> {
-        let mut reply = [0; 112];
-        // SAFETY: the ioctl writes one `struct xfs_fsop_geom_v4`, which has the buffer's size.
-        unsafe { ioctl::call(dir, XFS_IOC_FSGEOMETRY_V4, &mut reply) }?;
+        let reply = superblock::read_xfs_geometry(dir)?;
         let field = |offset: usize| u64::from(u32_at(&reply, offset));
         let has_internal_log = u64_at(&reply, 56) != 0;
         // The kernel mounts nothing below these minimums. They keep the divisions below safe.

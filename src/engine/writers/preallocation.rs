@@ -4,47 +4,17 @@
 //! `st_blocks`. The written part of a sparse file can only be told by subtracting that.
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use rustix::fs::{self, Mode, OFlags};
-use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 
+use crate::engine::ioctl::fiemap::{self, Extent};
 use crate::engine::processes::FileStatus;
 
-/// The ioctl that lists the extents of a file, `FS_IOC_FIEMAP` in `linux/fiemap.h`.
-const FIEMAP_IOCTL: Opcode = opcode::read_write::<FiemapHeader>(b'f', 11);
 /// A preallocation is usually one extent, so this many are ample.
-const MAX_EXTENTS: usize = 64;
+const MAX_EXTENTS: u32 = 64;
 /// How often the file is measured again, if its writer changes it during a measurement.
 const MAX_ATTEMPTS: usize = 4;
-
-#[repr(C)]
-#[derive(Default)]
-struct FiemapHeader {
-    start: u64,
-    length: u64,
-    flags: u32,
-    mapped_extent_count: u32,
-    extent_capacity: u32,
-    reserved: u32,
-}
-
-#[repr(C)]
-#[derive(Clone, Copy, Default)]
-struct FiemapExtent {
-    logical_offset: u64,
-    physical_offset: u64,
-    length: u64,
-    reserved: [u64; 2],
-    flags: u32,
-    reserved_words: [u32; 3],
-}
-
-#[repr(C)]
-struct FiemapRequest {
-    header: FiemapHeader,
-    extents: [FiemapExtent; MAX_EXTENTS],
-}
 
 /// Returns the status of the regular file behind `handle`, whose `allocated` leaves out what lies
 /// past the end of the file.
@@ -64,20 +34,10 @@ pub fn status_without_preallocation(handle: &OwnedFd) -> io::Result<Option<FileS
 }
 
 fn bytes_allocated_from(file: &OwnedFd, offset: u64) -> io::Result<u64> {
-    let header = FiemapHeader {
-        start: offset,
-        length: u64::MAX - offset,
-        extent_capacity: MAX_EXTENTS as u32,
-        ..FiemapHeader::default()
+    let extents = fiemap::read_extents(file.as_fd(), offset, MAX_EXTENTS)?;
+    let bytes_past_offset = |extent: &Extent| {
+        let end = extent.offset_in_file.saturating_add(extent.length);
+        end.saturating_sub(extent.offset_in_file.max(offset))
     };
-    let mut request = FiemapRequest { header, extents: [FiemapExtent::default(); MAX_EXTENTS] };
-    // SAFETY: the request has the layout of `struct fiemap`, followed by room for as many extents
-    // as its header allows the kernel to write.
-    unsafe { ioctl(file, Updater::<FIEMAP_IOCTL, FiemapRequest>::new(&mut request)) }?;
-    let extents = request.extents.iter().take(request.header.mapped_extent_count as usize);
-    let bytes_past_offset = |extent: &FiemapExtent| {
-        let end = extent.logical_offset.saturating_add(extent.length);
-        end.saturating_sub(extent.logical_offset.max(offset))
-    };
-    Ok(extents.map(bytes_past_offset).sum())
+    Ok(extents.iter().map(bytes_past_offset).sum())
 }

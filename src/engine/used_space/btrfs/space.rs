@@ -6,13 +6,12 @@ use std::os::fd::BorrowedFd;
 use data_encoding::HEXLOWER;
 use rustix::ioctl::{Opcode, opcode};
 
-use crate::engine::used_space::ioctl::{self, set_u64, u64_at};
+use crate::engine::ioctl::{self, set_u64, superblock, u64_at};
 
 // These are declared in `linux/btrfs.h` and `linux/btrfs_tree.h`.
 const HEADER_BYTES: usize = 16;
 const RECORD_BYTES: usize = 24;
 const BTRFS_IOC_SPACE_INFO: Opcode = opcode::read_write::<[u8; HEADER_BYTES]>(0x94, 20);
-const BTRFS_IOC_FS_INFO: Opcode = opcode::read::<[u8; 1024]>(0x94, 31);
 const HOLDS_DATA: u64 = 1;
 const HOLDS_METADATA: u64 = 1 << 2;
 const IS_GLOBAL_RESERVE: u64 = 1 << 49;
@@ -78,11 +77,9 @@ fn copy_count(flags: u64) -> u64 {
 /// Returns the size of the data that files hold but `df` does not count yet, because btrfs has not
 /// committed it to the disk.
 pub fn unwritten_bytes(dir: BorrowedFd<'_>) -> io::Result<u64> {
-    let mut info = [0; 1024];
-    // SAFETY: the ioctl reads and writes one `struct btrfs_ioctl_fs_info_args`, of the buffer's size.
-    unsafe { ioctl::call(dir, BTRFS_IOC_FS_INFO, &mut info) }?;
-    let uuid_parts = [16..20, 20..22, 22..24, 24..26, 26..32];
-    let uuid = uuid_parts.map(|part| HEXLOWER.encode(&info[part])).join("-");
+    let uuid_bytes = superblock::read_btrfs_uuid(dir)?;
+    let uuid_parts = [0..4, 4..6, 6..8, 8..10, 10..16];
+    let uuid = uuid_parts.map(|part| HEXLOWER.encode(&uuid_bytes[part])).join("-");
 
     let mut bytes = 0;
     for counter in ["bytes_may_use", "bytes_reserved"] {

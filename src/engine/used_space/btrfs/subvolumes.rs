@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use rustix::ioctl::{Opcode, opcode};
 
 use super::tree_search::for_each_item;
-use crate::engine::used_space::ioctl::{self, set_u64, u64_at};
+use crate::engine::ioctl::{self, set_u64, u64_at};
 use crate::engine::used_space::time_limit::TimeLimit;
 use crate::engine::walk::{DiskTree, FileTree, SUBVOLUME_ROOT_INODE};
 

@@ -5,7 +5,7 @@ use std::os::fd::BorrowedFd;
 
 use rustix::ioctl::{Opcode, opcode};
 
-use crate::engine::used_space::ioctl::{self, bytes_at, set_u32, set_u64, u32_at, u64_at};
+use crate::engine::ioctl::{self, bytes_at, set_u32, set_u64, u32_at, u64_at};
 use crate::engine::used_space::time_limit::{TimeLimit, timed_out};
 
 /// The sizes of `struct btrfs_ioctl_search_args_v2` and `struct btrfs_ioctl_search_header` in

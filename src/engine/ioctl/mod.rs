@@ -1,4 +1,12 @@
 //! Calls the ioctls by which file systems describe themselves, and reads the fields of their replies.
+//!
+//! | module | its job |
+//! | --- | --- |
+//! | [`fiemap`] | Lists the extents of a file. |
+//! | [`superblock`] | Reads what XFS and btrfs say about a whole file system. |
+
+pub mod fiemap;
+pub mod superblock;
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
