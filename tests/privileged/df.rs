@@ -1,17 +1,12 @@
 //! Tests `glance df` on file systems that the tests make, against GNU `df`.
 
-use std::process::Command;
-
 use rustix::process::Signal;
 
+use crate::disks::run;
 use crate::identity::RcloneMount;
 use crate::mounts::{Mount, private_tree};
 use crate::support::*;
 use crate::users::{NOBODY, chmod, run_json_as};
-
-fn run(program: &str, args: &[&str]) -> String {
-    CommandOutput::of(Command::new(program).args(args)).expect_exit(0).text()
-}
 
 /// Makes a file system in the sparse file `NAME.img`, and mounts it at `NAME`.
 fn mount_new_image(tree: &TempTree, name: &str, mkfs: &[&str]) -> Mount {

@@ -6,9 +6,9 @@ use std::process::Command;
 use crate::mounts::Mount;
 use crate::support::*;
 
-/// Runs a program, and asserts that it succeeds.
-pub fn run(program: &str, args: &[&str]) {
-    CommandOutput::of(Command::new(program).args(args)).expect_exit(0);
+/// Runs a program, asserts that it succeeds, and returns what it printed.
+pub fn run(program: &str, args: &[&str]) -> String {
+    CommandOutput::of(Command::new(program).args(args)).expect_exit(0).text()
 }
 
 /// Makes an empty file system of this type in a sparse file in the tree, and returns the file's

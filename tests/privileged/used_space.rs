@@ -4,12 +4,13 @@
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
-use std::process::{Child, Command};
+use std::process::Command;
 
 use rustix::process::Signal;
 
 use crate::disks::{btrfs, mount_image, run};
 use crate::mounts::{Mount, private_tree};
+use crate::support::writer::BackgroundProcess;
 use crate::support::*;
 use crate::users::{NOBODY, chmod, run_json_as};
 
@@ -53,14 +54,14 @@ impl Disk {
     /// Returns one of the figures of GNU `df`, in bytes.
     fn df(&self, column: &str) -> i64 {
         let args = ["-B1", &format!("--output={column}"), &self.point];
-        let text = CommandOutput::of(Command::new("df").args(args)).expect_exit(0).text();
+        let text = run("df", &args);
         text.lines().last().unwrap().trim().parse().unwrap()
     }
 
     /// Returns what GNU `du` counts for a directory of the disk.
     fn du(&self, name: &str) -> i64 {
         let args = ["-sxB1", &self.path_of(name)];
-        let text = CommandOutput::of(Command::new("du").args(args)).expect_exit(0).text();
+        let text = run("du", &args);
         text.split('\t').next().unwrap().parse().unwrap()
     }
 
@@ -114,26 +115,16 @@ impl Causes {
     }
 }
 
-/// A process that holds a file open until it is dropped.
-struct FileHolder(Child);
-
-impl FileHolder {
-    fn new(path: &str, uid: u32) -> Self {
-        let mut sleep = Command::new("sleep");
-        sleep.arg("600").stdin(File::open(path).unwrap()).uid(uid).gid(uid);
-        Self(sleep.spawn().unwrap())
-    }
-
-    fn description(&self) -> String {
-        format!("sleep (pid {}", self.0.id())
-    }
+/// Starts a process of this user that holds the file open until it is dropped.
+fn hold_open(path: &str, uid: u32) -> BackgroundProcess {
+    let mut sleep = Command::new("sleep");
+    sleep.arg("600").uid(uid).gid(uid);
+    BackgroundProcess::start_with_stdin(&mut sleep, File::open(path).unwrap())
 }
 
-impl Drop for FileHolder {
-    fn drop(&mut self) {
-        self.0.kill().unwrap();
-        self.0.wait().unwrap();
-    }
+/// Returns the words with which an answer names a process that [`hold_open`] started.
+fn describe_holder(holder: &BackgroundProcess) -> String {
+    format!("sleep (pid {}", holder.pid())
 }
 
 fn check_every_cause_at_once(disk: &Disk) {
@@ -145,13 +136,14 @@ fn check_every_cause_at_once(disk: &Disk) {
     let outside = disk.write("outside/file", 3 * MIB);
     disk.tree.hard_link("disk/root/plain", "disk/outside/link");
     let hidden = disk.write("root/point/deep/file", 4 * MIB);
-    let _lower = Mount::tmpfs(&disk.path_of("root/point"));
-    let _upper = Mount::tmpfs(&disk.path_of("root/point"));
-    let _over_nothing = Mount::tmpfs(&disk.tree.mkdir("disk/root/empty"));
-    let _bind = Mount::new(&["--bind", &disk.path_of("outside")], &disk.tree.mkdir("bind"));
+    // Two mounts on one point hide one directory, and a mount on an empty one hides nothing.
+    let _lower_mount = Mount::tmpfs(&disk.path_of("root/point"));
+    let _upper_mount = Mount::tmpfs(&disk.path_of("root/point"));
+    let _mount_on_empty_dir = Mount::tmpfs(&disk.tree.mkdir("disk/root/empty"));
+    let _bind_mount = Mount::new(&["--bind", &disk.path_of("outside")], &disk.tree.mkdir("bind"));
     let log = disk.path_of("root/app.log");
     let deleted = disk.write("root/app.log", 5 * MIB);
-    let holders = [FileHolder::new(&log, 0), FileHolder::new(&log, NOBODY)];
+    let holders = [hold_open(&log, 0), hold_open(&log, NOBODY)];
     std::fs::remove_file(&log).unwrap();
     let mount_table = || std::fs::read("/proc/thread-self/mountinfo").unwrap();
     let mounts_before = mount_table();
@@ -170,7 +162,7 @@ fn check_every_cause_at_once(disk: &Disk) {
             ("under-mount", hidden),
             ("unexplained", 0),
         ]);
-        let [first, second] = holders.each_ref().map(FileHolder::description);
+        let [first, second] = holders.each_ref().map(describe_holder);
         assert_contains_all(&causes.details("deleted-open"), &[&log, &first, &second]);
         let expected = format!("1 file hidden under the mount at {}", disk.path_of("root/point"));
         assert_eq!(causes.details("under-mount"), expected);
@@ -198,7 +190,7 @@ fn reflinks_on_xfs_count_once_wherever_the_copies_are() {
     disk.reflink("large", "copy");
     disk.reflink("large", "point/copy");
     disk.reflink("small", "copies");
-    let _over = Mount::tmpfs(&disk.path_of("point"));
+    let _covering_mount = Mount::tmpfs(&disk.path_of("point"));
     disk.sync();
 
     let causes = disk.why_locally(&[]);
@@ -271,9 +263,9 @@ fn a_catalog_that_is_out_of_date_is_named_as_the_reason_for_the_remainder() {
 fn a_node_without_rights_names_what_it_could_not_check() {
     let disk = Disk::new("ext4", 64);
     let hidden = disk.write("point/file", 4 * MIB);
-    let _over = Mount::tmpfs(&disk.path_of("point"));
+    let _covering_mount = Mount::tmpfs(&disk.path_of("point"));
     let deleted = disk.write("log", 2 * MIB);
-    let _holder = FileHolder::new(&disk.path_of("log"), NOBODY);
+    let _holder = hold_open(&disk.path_of("log"), NOBODY);
     std::fs::remove_file(disk.path_of("log")).unwrap();
 
     let mut setpriv = Command::new("setpriv");
@@ -294,10 +286,10 @@ fn an_ordinary_user_learns_nothing_of_the_files_and_processes_of_others() {
     chmod(disk.path_of("root/secret"), 0o700);
     chmod(disk.path_of("secret"), 0o700);
     private += disk.write("root/point/secret", 4 * MIB) + disk.write("root/secret.log", 5 * MIB);
-    let _over = Mount::tmpfs(&disk.path_of("root/point"));
+    let _covering_mount = Mount::tmpfs(&disk.path_of("root/point"));
     let own = disk.write("root/own.log", 6 * MIB);
     let holders = [("root/secret.log", 0), ("root/own.log", NOBODY), ("root/own.log", 0)]
-        .map(|(name, uid)| FileHolder::new(&disk.path_of(name), uid));
+        .map(|(name, uid)| hold_open(&disk.path_of(name), uid));
     for name in ["root/secret.log", "root/own.log"] {
         std::fs::remove_file(disk.path_of(name)).unwrap();
     }
@@ -308,8 +300,8 @@ fn an_ordinary_user_learns_nothing_of_the_files_and_processes_of_others() {
         disk.causes(run_json_as(&node, (NOBODY, NOBODY), &["df", "--why", &disk.point]).rows());
 
     causes.assert_near(&[("files", public), ("deleted-open", own), ("unexplained", private)]);
-    assert_contains_all(&causes.details("deleted-open"), &[&holders[1].description()]);
-    for word in ["secret", &holders[0].description(), &holders[2].description()] {
+    assert_contains_all(&causes.details("deleted-open"), &[&describe_holder(&holders[1])]);
+    for word in ["secret", &describe_holder(&holders[0]), &describe_holder(&holders[2])] {
         causes.assert_never_mentions(word);
     }
 }
@@ -320,7 +312,8 @@ fn files_under_a_mount_that_hangs_are_found_without_touching_it() {
     let hidden = disk.write("point/file", 4 * MIB);
     // Some versions of FUSE refuse a mount point that is not empty, but a bind mount does not.
     let server = Mount::fuse(&disk.tree.mkdir("source"), &disk.tree.mkdir("remote"), &[]);
-    let _over = Mount::new(&["--bind", &disk.tree.path_of("remote")], &disk.path_of("point"));
+    let _covering_mount =
+        Mount::new(&["--bind", &disk.tree.path_of("remote")], &disk.path_of("point"));
     server.signal(Signal::STOP);
 
     let causes = disk.why_locally(&[]);

@@ -17,7 +17,11 @@ pub struct BackgroundProcess(Child);
 
 impl BackgroundProcess {
     pub fn start(command: &mut Command) -> Self {
-        Self(command.stdin(Stdio::null()).process_group(0).spawn().unwrap())
+        Self::start_with_stdin(command, Stdio::null())
+    }
+
+    pub fn start_with_stdin(command: &mut Command, stdin: impl Into<Stdio>) -> Self {
+        Self(command.stdin(stdin).process_group(0).spawn().unwrap())
     }
 
     /// Runs a shell script, in which `$1` is `argument`.

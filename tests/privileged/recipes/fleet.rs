@@ -5,12 +5,14 @@
 
 use std::fs::File;
 use std::os::unix::fs::{chown, symlink};
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::time::{Duration, SystemTime};
 
 use rustix::fs::{FallocateFlags, fallocate};
 
+use crate::disks::run;
 use crate::mounts::{Mount, private_tree};
+use crate::support::writer::BackgroundProcess;
 use crate::support::*;
 
 const MIB: u64 = 1 << 20;
@@ -79,17 +81,6 @@ const GROWING_LOG: &str = "web1/var/log/nginx/debug.log";
 const SPOOL_INODES: u64 = 1024;
 const QUEUED_MESSAGES: u64 = 970;
 
-/// A process that is killed when this is dropped.
-pub struct BackgroundProcess(Child);
-
-impl Drop for BackgroundProcess {
-    fn drop(&mut self) {
-        // The process may have ended already.
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
-
 /// The fields are dropped in this order, so the processes end before their disks are unmounted.
 pub struct ExampleFleet {
     pub nodes: Vec<Node>,
@@ -126,8 +117,8 @@ impl ExampleFleet {
         let log = File::create(self.tree.path_of(GROWING_LOG)).unwrap();
         let script = "while :; do printf '%8000s\\n' request; read -rt 0.01; done";
         let mut shell = Command::new("bash");
-        shell.args(["-c", script]).stdin(Stdio::piped()).stdout(log);
-        BackgroundProcess(shell.spawn().unwrap())
+        shell.args(["-c", script]).stdout(log);
+        BackgroundProcess::start_with_stdin(&mut shell, Stdio::piped())
     }
 
     pub fn stop_writer(&mut self, writer: BackgroundProcess) {
@@ -135,10 +126,6 @@ impl ExampleFleet {
         std::fs::remove_file(self.tree.path_of(GROWING_LOG)).unwrap();
         self.nodes[0].wait_until_up(MACHINES.len());
     }
-}
-
-fn run(program: &str, args: &[&str]) -> String {
-    CommandOutput::of(Command::new(program).args(args)).expect_exit(0).text()
 }
 
 /// Builds a machine's root directory with `glanced` and its libraries, and mounts its disks.
@@ -197,8 +184,8 @@ fn create_files(tree: &TempTree) {
 fn delete_log_that_is_being_read(tree: &TempTree) -> BackgroundProcess {
     let path = tree.path_of(DELETED_LOG);
     let mut tail = Command::new("tail");
-    tail.args(["-c0", "-f"]).stdin(File::open(&path).unwrap()).stdout(Stdio::null());
-    let reader = BackgroundProcess(tail.spawn().unwrap());
+    tail.args(["-c0", "-f"]).stdout(Stdio::null());
+    let reader = BackgroundProcess::start_with_stdin(&mut tail, File::open(&path).unwrap());
     std::fs::remove_file(path).unwrap();
     reader
 }
